@@ -1,0 +1,33 @@
+"""Timing and reporting that all benchmarks share."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    warm: float  # seconds, the best of the repeats
+    compile: float  # what the first call took beyond that
+    result: Any
+
+
+def measure(run: Callable[[], Any], repeats: int = 3) -> Timing:
+    """Time `run`, waiting for any JAX work that it starts."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    warm = min(times[1:])
+    return Timing(warm, max(times[0] - warm, 0.0), result)
+
+
+def verdict(
+    name: str, value: float, *, least: float | None = None, most: float | None = None
+) -> None:
+    """Print a figure beside its target."""
+    met = (least is None or value >= least) and (most is None or value <= most)
+    target = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    print(f"{name}: {value:.3g} (target: {target}; {'met' if met else 'MISSED'})")

@@ -1,0 +1,1 @@
+"""Marginals and copulas. Import them from `jaxrisk`."""

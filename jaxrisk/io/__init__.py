@@ -1,0 +1,1 @@
+"""Simulators outside JAX and tables of runs. Import the functions from `jaxrisk`."""

@@ -1,0 +1,84 @@
+"""The contract between methods and verbs.
+
+A verb asks a `Method` for a `Plan`, on the host, and then runs
+
+    state = plan.start(key)
+    statistics = merge of plan.block(state, index) for index in range(plan.blocks)
+    evidence = plan.finish(state, statistics)
+
+in any order, on any number of threads and devices, or inside the user's `jit` or `vmap`.
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxrisk.models.base import Model
+from jaxrisk.results.evidence import Evidence
+
+
+class Plan(eqx.Module):
+    """A model, a method and a budget, checked and ready to compile.
+
+    It is passed to `jax.jit` as an argument: every leaf is numeric, and sizes are static fields.
+    """
+
+    n: eqx.AbstractVar[int]  # the runs used, unless `Evidence.n` reports fewer
+    blocks: eqx.AbstractVar[int]
+
+    def start(self, key: jax.Array) -> Any:
+        """What all blocks share: seeds, tables and the outcome of a pilot."""
+        return key
+
+    @abc.abstractmethod
+    def block(self, state: Any, index: jax.Array) -> Any:
+        """The statistics of one block: a small pytree whose size does not depend on `n`."""
+
+    @abc.abstractmethod
+    def merge(self, first: Any, second: Any) -> Any:
+        """The statistics of both. All zeros must stand for no data."""
+
+    @abc.abstractmethod
+    def finish(self, state: Any, statistics: Any) -> Evidence:
+        """What the merged statistics say."""
+
+    def explain(self, evidence: Evidence) -> Exception:
+        """The error for an eager run whose `evidence.invalid` is positive. Runs on the host."""
+        return ValueError(
+            f"the model returned NaN in {int(evidence.invalid):,} of {self.n:,} runs, "
+            f"for example at {evidence.witness}"
+        )
+
+
+class Method(eqx.Module):
+    """A way to sample a model."""
+
+    @abc.abstractmethod
+    def _plan(self, model: Model, n: int, allocation: Any) -> Plan:
+        """Check the arguments and lay out at most `n` runs. Leaves of `model` may be traced.
+
+        Raises `Unsuited` for a model that it cannot take and `TooFewRuns` for a small `n`.
+        """
+
+    def _tune(
+        self, model: Model, n: int, key: jax.Array, pilot: int | None, costs: Any, optimizer: Any
+    ) -> Any:
+        """Run a pilot and return the `Allocation` of `n` runs that it suggests."""
+        raise TypeError(
+            f"{type(self).__name__} has no allocation to tune: use LatinHypercube on a model "
+            "with strata, or Splitting on a Process"
+        )
+
+
+class Unsuited(TypeError):
+    """A method was given a kind of model that it cannot take. The verb names one that can."""
+
+
+class TooFewRuns(ValueError):
+    """`n` is below the least that the method can work with."""
+
+    def __init__(self, n: int, least: int, reason: str) -> None:
+        super().__init__(f"n={n} is too small for {reason}: the least that works is n={least}")
+        self.least = least

@@ -1,0 +1,1 @@
+"""What can fail. Import the models from `jaxrisk`."""

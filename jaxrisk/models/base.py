@@ -1,0 +1,62 @@
+"""What the sampling methods need from a model."""
+
+import abc
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from jaxrisk.sampling.points import Points
+
+
+class Model(eqx.Module):
+    """Anything that a verb can estimate."""
+
+
+class Response(NamedTuple):
+    """A model's answer for some rows. NaN marks a row that the model could not answer."""
+
+    value: jax.Array  # (row,): its mean is the estimand
+    criteria: jax.Array  # (criterion, row): each criterion alone; (0, row) if there is just one
+
+
+class Limits(NamedTuple):
+    """What is known of a response before any run. The default bound rests on it."""
+
+    floor: Any = 0.0
+    ceiling: Any = 1.0
+    stepped: Any = True  # it may jump to the ceiling with no warning from the rows seen
+
+
+class PointModel(Model):
+    """A model whose every run is a function of one point of the unit cube.
+
+    `conditional` says whether the part that can be integrated out is; it is true only if
+    `_why_not_conditional` returned None.
+    """
+
+    def _why_not_conditional(self) -> str | None:
+        return f"a {type(self).__name__} has no capacity to integrate out"
+
+    def _criteria(self) -> tuple[Hashable, ...]:
+        """The names of the rows of `Response.criteria`."""
+        return ()
+
+    def _limits(self, conditional: bool) -> Limits:
+        return Limits()
+
+    def _is_probability(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def _dimension(self, conditional: bool) -> int:
+        """The number of columns that a point needs."""
+
+    @abc.abstractmethod
+    def _respond(self, points: Points, conditional: bool, used: jax.Array) -> Response:
+        """The response at each row. Rows where `used` is false are padding: any value will do."""
+
+    @abc.abstractmethod
+    def _inputs_at(self, points: Points) -> Any:
+        """What the user's function received, rows last, for error messages and run tables."""

@@ -1,0 +1,1 @@
+"""Special functions, random bits, quadrature and argument checks. Private."""

@@ -1,0 +1,70 @@
+"""Numbers that may be concrete or traced: conversion, stacking and the working precision."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+
+def float_type() -> np.dtype:
+    """float64 if the user enabled it, otherwise float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(name: str, value: Any) -> Any:
+    """`value` as a floating-point leaf of a pytree.
+
+    Concrete values become NumPy float64 copies: building a model then touches no device, keeps
+    every digit for the checks, and gives equal types for 3 and 3.0, so neither compiles again.
+    """
+    if is_traced(value):
+        return jnp.asarray(value, float_type())
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}")
+    return array.astype(np.float64)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Like pytrees as one, with a new leading axis. Concrete leaves stay on the host."""
+
+    def join(*leaves: Any) -> Any:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        return jnp.stack(leaves) if traced else np.array(leaves)
+
+    return jax.tree.map(join, *trees)
+
+
+def group_alike(trees: Sequence[Any]) -> list[tuple[int, ...]]:
+    """The positions of the pytrees that `stack` can join, in order of first appearance."""
+    groups: dict[Any, list[int]] = {}
+    for position, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        groups.setdefault((structure, kinds), []).append(position)
+    return [tuple(positions) for positions in groups.values()]
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Entry `index` along the leading axis of every leaf."""
+    if is_traced(index):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
+    """The quotient, or `otherwise` where the denominator is 0, with no NaN in a derivative."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))

@@ -1,0 +1,62 @@
+"""Counter-based random bits: a number is a function of its address, and no state is kept.
+
+A `Seed` is a pair of uint32 arrays. Unlike a JAX key it broadcasts, and the cipher below is
+plain integer arithmetic that XLA fuses into its consumer and vectorises.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.numerics.arrays import float_type
+
+Seed = tuple[jax.Array, jax.Array]
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+def seed_of(key: jax.Array) -> Seed:
+    """The seed that stands for a typed JAX key of any implementation."""
+    words = jax.random.key_data(key)
+    seed = words[0], words[1]
+    for start in range(2, len(words), 2):
+        seed = threefry(seed, words[start], words[start + 1])
+    return seed
+
+
+def threefry(seed: Seed, first: Any, second: Any = 0) -> Seed:
+    """64 random bits for the address (first, second): Threefry-2x32 with 20 rounds.
+
+    The result also serves as the seed of a sub-stream. Give each use of a seed its own addresses.
+    """
+    schedule = (*seed, seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    left = jnp.asarray(first).astype(np.uint32) + schedule[0]
+    right = jnp.asarray(second).astype(np.uint32) + schedule[1]
+    left, right = jnp.broadcast_arrays(left, right)
+    for step in range(20):
+        turn = _ROTATIONS[step % 8]
+        left = lax.add(left, right)
+        rotated = lax.bitwise_or(
+            lax.shift_left(right, np.uint32(turn)),
+            lax.shift_right_logical(right, np.uint32(32 - turn)),
+        )
+        right = lax.bitwise_xor(rotated, left)
+        if step % 4 == 3:
+            injection = step // 4 + 1
+            left = left + schedule[injection % 3]
+            right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
+
+
+def fraction(bits: Seed) -> jax.Array:
+    """A uniform on (0, 1] from 64 bits, with full relative precision down to 2**-65."""
+    high, low = (word.astype(float_type()) for word in bits)
+    return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def uniform(bits: Seed) -> jax.Array:
+    """A uniform strictly inside (0, 1) from 64 bits."""
+    return jnp.minimum(fraction(bits), 1 - np.finfo(float_type()).epsneg)

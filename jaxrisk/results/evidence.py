@@ -1,0 +1,107 @@
+"""What a run found, in the one form that every method gives and every bound reads."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrisk.numerics.arrays import divide
+from jaxrisk.results.tally import Tally
+
+
+class Strata(NamedTuple):
+    """Independent estimates, to be weighted by `probability`. Every field has axis (stratum,)."""
+
+    probability: jax.Array
+    rows: Tally  # of all the rows, whether independent or not
+    std_error: jax.Array  # of the mean, measured from independent things
+    skewness: jax.Array  # of the mean
+    freedom: jax.Array  # degrees of freedom of `std_error`
+    reach: jax.Array  # how far the largest row stands above a typical replicate's largest
+    independent: jax.Array  # whether the rows are
+    floor: jax.Array  # no response can be smaller; may be -inf
+    ceiling: jax.Array  # no response can be larger; may be inf
+    stepped: jax.Array  # the response may jump to the ceiling with no warning from the rows seen
+    exact: jax.Array  # the response is not random, so the mean is the answer
+
+    @staticmethod
+    def from_rows(rows: Tally, **known: Any) -> "Strata":
+        """From independent rows, tallied as (stratum,). `known` is as in `_assemble`."""
+        return _assemble(rows, rows, jnp.zeros_like(rows.size), True, **known)
+
+    @staticmethod
+    def from_replicates(replicates: Tally, **known: Any) -> "Strata":
+        """From independent replicates of dependent rows, tallied as (stratum, replicate)."""
+        rows = replicates.collapse()
+        reach = rows.largest - replicates.largest.mean(-1)
+        return _assemble(
+            rows, Tally.of(replicates.mean, replicates.size > 0), reach, False, **known
+        )
+
+
+def _assemble(
+    rows: Tally,
+    units: Tally,
+    reach: jax.Array,
+    independent: bool,
+    *,
+    probability: Any = 1.0,
+    floor: Any = 0.0,
+    ceiling: Any = 1.0,
+    stepped: Any = False,
+    exact: Any = False,
+) -> Strata:
+    def real(value: Any) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(value, rows.size.dtype), rows.size.shape)
+
+    def flag(value: Any) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(value, bool), rows.size.shape)
+
+    freedom = jnp.maximum(units.size - 1, 1)
+    std_error = units.scale * jnp.sqrt(divide(units.second / freedom, units.size))
+    return Strata(
+        real(probability),
+        rows,
+        jnp.where(flag(exact), 0, std_error),
+        divide(units.third, units.second**1.5),
+        freedom,
+        reach,
+        flag(independent),
+        lax.stop_gradient(real(floor)),
+        lax.stop_gradient(real(ceiling)),
+        flag(stepped),
+        flag(exact),
+    )
+
+
+class Levels(NamedTuple):
+    """The stages of a splitting method. Every field has axis (level,); unused ones have n = 0."""
+
+    threshold: jax.Array
+    value: jax.Array  # the probability of reaching this level from the one before
+    std_error: jax.Array
+    n: jax.Array
+    cost: jax.Array  # in all
+
+
+class Evidence(eqx.Module):
+    """The outcome of a plan, before a confidence level is chosen."""
+
+    strata: Strata
+    invalid: Any = 0  # how many runs gave NaN
+    witness: Any = None  # one of them, in any numeric form that the plan's `explain` can read
+    status: Any = 0  # a `Status` that the method raises itself
+    n: Any = None  # the runs used, where that is known only after the run
+    cost: Any = None  # where it is not the number of runs
+    unresolved: Any = 0.0  # probability that a cap left undecided; added to the upper bound
+    levels: Levels | None = None
+    criteria: Any = None  # (stratum, criterion): the mean response of each criterion alone
+    signature: Any = None  # of a system, where the method measures it
+    names: tuple[Hashable, ...] = eqx.field(static=True, default=())  # of the strata
+    criterion_names: tuple[Hashable, ...] = eqx.field(static=True, default=())
+    is_probability: bool = eqx.field(static=True, default=True)
+    rare_remedy: str = eqx.field(static=True, default="raise n")  # for too rare an event
+    cap_remedy: str = eqx.field(static=True, default="")  # which cap was reached; how to lift it

@@ -1,0 +1,36 @@
+"""Points of the unit cube, held so that neither tail is lost to rounding.
+
+A uniform u near 1 has few digits left for 1 − u. So a coordinate is held as a *signed tail*:
+u itself when u ≤ 1/2, and −(1 − u) otherwise. Methods that work in standard normal space hold
+*scores*, Φ⁻¹(u), instead. A consumer asks for the form it needs and pays only for a real change.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxrisk.numerics.normal import score_from_tail, tail_from_score
+
+
+class Points(eqx.Module):
+    """Independent coordinates. The axes are (column, row): rows are innermost, for speed."""
+
+    values: jax.Array
+    are_scores: bool = eqx.field(static=True, default=False)
+
+    @property
+    def tails(self) -> jax.Array:
+        return tail_from_score(self.values) if self.are_scores else self.values
+
+    @property
+    def scores(self) -> jax.Array:
+        return self.values if self.are_scores else score_from_tail(self.values)
+
+    @property
+    def uniforms(self) -> jax.Array:
+        """Plain uniforms, which are accurate near 0 only."""
+        tails = self.tails
+        return jnp.where(jnp.signbit(tails), 1 + tails, tails)
+
+    def __getitem__(self, columns: object) -> "Points":
+        return Points(self.values[columns], self.are_scores)

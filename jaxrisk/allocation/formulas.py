@@ -1,0 +1,128 @@
+"""Variance expressions, and their minima where a closed form exists."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import divide
+
+
+def stratified_variance(probabilities: Any, variances: Any, counts: Any) -> jax.Array:
+    """The variance of a stratified mean, Σ pᵢ² σᵢ² / nᵢ, over the last axis.
+
+    Args:
+        probabilities: The probability pᵢ of each stratum.
+        variances: The variance σᵢ² of one run in each stratum.
+        counts: The runs nᵢ in each stratum. A stratum with no variance needs none.
+
+    Example:
+        >>> float(stratified_variance([0.5, 0.5], [1.0, 4.0], [1, 1]))
+        1.25
+    """
+    probabilities, variances, counts = _aligned(
+        probabilities=checks.probability("probabilities", probabilities),
+        variances=checks.non_negative("variances", variances),
+        counts=checks.non_negative("counts", counts),
+    )
+    terms = probabilities**2 * variances
+    return divide(terms, counts, jnp.where(terms == 0, 0, jnp.inf)).sum(-1)
+
+
+def splitting_variance(level_probabilities: Any, counts: Any, *, relative: bool = False) -> Any:
+    """The variance of fixed-effort splitting, p² (Π (1 + (1 − pⱼ) / (pⱼ nⱼ)) − 1), p = Π pⱼ.
+
+    It is exact at any counts if the chance of reaching a level does not depend on the state in
+    which the one before was entered. Otherwise it is a guide to allocation, not an error bar.
+
+    Args:
+        level_probabilities: The chance pⱼ of reaching each level from the last; the last axis.
+        counts: The runs nⱼ at each level.
+        relative: Whether to leave out the factor p², which can underflow in float32.
+
+    Example:
+        >>> round(float(splitting_variance([0.5, 0.5], [1, 1])), 4)
+        0.1875
+
+    Reference:
+        Crain, Chen and Shortle (2011), "Combining simulation allocation and optimal splitting
+        for rare-event simulation optimization", section 2, gives the case of two levels.
+    """
+    chances, counts = _aligned(
+        level_probabilities=checks.probability("level_probabilities", level_probabilities),
+        counts=checks.non_negative("counts", counts),
+    )
+    terms = divide(divide(1 - chances, chances), counts, jnp.where(chances == 1, 0, jnp.inf))
+    ratio = jnp.expm1(jnp.log1p(terms).sum(-1))
+    if relative:
+        return jnp.where((chances == 0).any(-1), jnp.inf, ratio)
+    value = chances.prod(-1)
+    return value * (value * ratio)
+
+
+def neyman(probabilities: Any, variances: Any, *, budget: Any, costs: Any = None) -> jax.Array:
+    """The real counts that minimise `stratified_variance`: nᵢ ∝ pᵢ σᵢ / √cᵢ, Σ cᵢ nᵢ = budget.
+
+    `costs` is the cost cᵢ of one run in each stratum, 1 by default. If every variance is zero,
+    the strata are treated as if their variances were equal.
+
+    Example:
+        >>> neyman([0.5, 0.5], [1.0, 9.0], budget=100).tolist()
+        [25.0, 75.0]
+    """
+    probabilities, variances, costs = _aligned(
+        probabilities=checks.probability("probabilities", probabilities),
+        variances=checks.non_negative("variances", variances),
+        costs=checks.positive("costs", 1.0 if costs is None else costs),
+    )
+    spreads = probabilities * _root(variances)
+    return _spend(_or_else(spreads, probabilities), costs, budget)
+
+
+def ostre(level_probabilities: Any, *, budget: Any, costs: Any = None) -> jax.Array:
+    """The real counts nⱼ ∝ √((1 − pⱼ) / (pⱼ cⱼ)), Σ cⱼ nⱼ = budget.
+
+    They minimise `splitting_variance` as the budget grows. This is the OSTRE rule of Crain, Chen
+    and Shortle (2011) without their shortcut 1 − pⱼ ≈ 1. `costs` is the cost cⱼ of one run at
+    each level, 1 by default.
+
+    Example:
+        >>> ostre([0.5, 0.1], budget=100).round().tolist()
+        [25.0, 75.0]
+    """
+    chances = checks.require(
+        "level_probabilities", level_probabilities, lambda p: (p > 0) & (p <= 1), "in (0, 1]"
+    )
+    chances, costs = _aligned(
+        level_probabilities=chances,
+        costs=checks.positive("costs", 1.0 if costs is None else costs),
+    )
+    return _spend(_root((1 - chances) / chances), costs, budget)
+
+
+def _spend(spreads: jax.Array, costs: jax.Array, budget: Any) -> jax.Array:
+    """The counts that minimise Σ spread² / n."""
+    budget = checks.positive("budget", budget)
+    shares = _or_else(spreads, jnp.ones_like(spreads)) / jnp.sqrt(costs)
+    return shares / (shares * costs).sum(-1, keepdims=True) * jnp.expand_dims(budget, -1)
+
+
+def _or_else(values: jax.Array, fallback: jax.Array) -> jax.Array:
+    return jnp.where((values == 0).all(-1, keepdims=True), fallback, values)
+
+
+def _root(values: jax.Array) -> jax.Array:
+    """A square root whose derivative at 0 is 0."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
+
+
+def _aligned(**arrays: Any) -> list[jax.Array]:
+    """The arrays in one shape, whose last axis is the entries."""
+    shapes = {name: np.shape(array) for name, array in arrays.items()}
+    try:
+        shape = np.broadcast_shapes((1,), *shapes.values())
+    except ValueError:
+        raise ValueError(f"the shapes of the arguments do not match: {shapes}") from None
+    return [jnp.broadcast_to(array, shape) for array in arrays.values()]

@@ -1,0 +1,189 @@
+"""One minimiser, driven by optax, for any variance expression under a budget."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.allocation.budget import Budget, positive_shares
+from jaxrisk.allocation.result import Allocation
+from jaxrisk.models.function import freeze
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import divide, float_type, is_traced
+
+_SMOOTH_GAIN = 1e-9  # the search stops once it can gain less than this share of the variance
+_KINK_GAIN = 1e-3  # the same for gradients averaged across a kink
+_MEMORY = 0.99  # of that average
+_LONGEST_STEP = 2.0  # in the logarithm of a count
+
+
+def minimize(
+    variance: Callable[[jax.Array], Any],
+    start: Any,
+    *,
+    budget: Any,
+    costs: Any = None,
+    least: Any = 1,
+    most: Any = None,
+    optimizer: Any = None,
+    steps: int = 3000,
+) -> Allocation:
+    """The real counts n that minimise `variance(n)` with Σ costs · n = budget, least ≤ n ≤ most.
+
+    The optimiser moves log n, and each step is scaled back onto the constraints. The gradient
+    that it sees compares each entry's gain per unit of cost with the average, so neither the
+    scale of the variance nor a spread of the counts over many orders of magnitude slows it.
+    It works under `jit` and `vmap`, where bad input gives NaN in place of an error.
+
+    Args:
+        variance: A JAX function from counts to one number that is not negative and falls as
+            the counts grow. It may have kinks, as a maximum over criteria does.
+        start: Counts or weights to start from, of any shape. Only their ratios matter.
+        budget: The total cost. Less is spent only if every entry is at its cap.
+        costs: The cost of one run of each entry; 1 by default.
+        least: The floor on each count.
+        most: The cap on each count; none by default.
+        optimizer: Any optax optimiser. The default is Adam with a decaying step.
+        steps: The most steps to take. A smooth expression usually needs a few hundred.
+
+    Example:
+        >>> variance = lambda n: stratified_variance([0.5, 0.5], [1.0, 9.0], n)
+        >>> minimize(variance, [1, 1], budget=100, most=60).counts.round().tolist()
+        [40.0, 60.0]
+    """
+    start = checks.non_negative("start", start)
+    limits = Budget.checked(np.shape(start), budget, costs, least, most)
+    function = freeze(variance, jax.ShapeDtypeStruct(np.shape(start), float_type()))
+    if getattr(function.output, "shape", None) != ():
+        raise ValueError(
+            f"variance must return one number, got {function.output}: "
+            "take jnp.max or jnp.sum over criteria"
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), got {optimizer!r}"
+        )
+    found = _search(function, start, limits, optimizer, checks.whole("steps", steps))
+    if not is_traced(found) and not 0 <= found.history[0] < np.inf:
+        raise ValueError(
+            f"variance must be finite and not negative, but it is {found.history[0]} at the "
+            "start: check its probabilities and variances"
+        )
+    return found
+
+
+class _Search(NamedTuple):
+    step: jax.Array
+    counts: jax.Array
+    state: Any  # the optimiser's
+    best: jax.Array  # counts
+    lowest: jax.Array  # their variance
+    history: jax.Array
+    recent: tuple[jax.Array, jax.Array]  # running means of the elasticities and of the variance
+    settled: jax.Array
+
+
+def _default_optimizer(steps: int) -> Any:
+    import optax
+
+    return optax.adam(optax.exponential_decay(0.3, steps, 1e-4), b1=0.8, b2=0.99, eps=1e-12)
+
+
+@jax.jit(static_argnames=("optimizer", "steps"))
+def _search(
+    variance: Callable, start: jax.Array, budget: Budget, optimizer: Any, steps: int
+) -> Allocation:
+    import optax
+
+    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def place(logs: jax.Array) -> jax.Array:
+        return budget.fit(positive_shares(jnp.exp(logs - lax.stop_gradient(logs.max()))))
+
+    def log_variance(logs: jax.Array) -> jax.Array:
+        return jnp.log(variance(place(logs)))
+
+    def advance(search: _Search) -> _Search:
+        counts = search.counts
+        value, pull = jax.vjp(variance, counts)
+        elasticity = -counts * pull(divide(1.0, value).astype(value.dtype))[0]
+        elasticity = jnp.where(counts > 0, elasticity, 0)
+        direction, gain, slope = _compare(elasticity, counts, budget)
+        logs = jnp.log(jnp.maximum(counts, np.finfo(float_type()).tiny))
+        update, state = optimizer.update(
+            direction, search.state, logs, value=jnp.log(value), grad=slope, value_fn=log_variance
+        )
+        better = (value < search.lowest) | (search.step == 0)
+        lowest = jnp.where(better, value, search.lowest)
+        share = jnp.maximum(1 - _MEMORY, 1 / (search.step + 1)).astype(counts.dtype)
+        return _Search(
+            search.step + 1,
+            place(logs + jnp.clip(update, -_LONGEST_STEP, _LONGEST_STEP)),
+            state,
+            jnp.where(better, counts, search.best),
+            lowest,
+            search.history.at[search.step].set(lowest),
+            jax.tree.map(
+                lambda old, new: old + share * (new - old), search.recent, (elasticity, value)
+            ),
+            gain < _SMOOTH_GAIN,
+        )
+
+    def unfinished(search: _Search) -> jax.Array:
+        return (search.step < steps) & ~search.settled & jnp.isfinite(search.recent[1])
+
+    counts, zero = budget.fit(positive_shares(start)), jnp.zeros((), float_type())
+    search = _Search(
+        jnp.zeros((), int),
+        counts,
+        optimizer.init(jnp.zeros_like(counts)),
+        counts,
+        zero,
+        jnp.zeros(steps, float_type()),
+        (jnp.zeros_like(counts), zero),
+        jnp.array(False),
+    )
+    search = lax.while_loop(unfinished, advance, search)
+
+    # At a kink no one gradient vanishes, but the mean of those around it does.
+    elasticity, typical = search.recent
+    gain = _compare(elasticity, search.best, budget)[1] + divide(typical, search.lowest) - 1
+    valid = budget.covers_floors() & (search.lowest >= 0) & (search.lowest < jnp.inf)
+    valid &= (budget.costs > 0).all() & (budget.least <= budget.most).all()
+    counts = jnp.where(valid, search.best, jnp.nan)
+    return Allocation(
+        weights=counts / counts.sum(),
+        counts=counts,
+        variance=jnp.where(valid, search.lowest, jnp.nan),
+        history=jnp.where(jnp.arange(steps) < search.step, search.history, search.lowest),
+        converged=valid & (search.settled | (gain < _KINK_GAIN)),
+    )
+
+
+def _compare(
+    elasticity: jax.Array, counts: jax.Array, budget: Budget
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """How far the entries are from equal gain per unit of cost, given −∂ log V / ∂ log n.
+
+    Returns the gradient for the optimiser, within [−1, 1]; the share of the variance that could
+    still be saved if it were a sum of terms in 1/n; and the plain gradient along the budget.
+    """
+    spend = budget.costs * counts / budget.total
+    low, high = counts <= budget.least * (1 + 1e-4), counts >= budget.most * (1 - 1e-4)
+    worth = divide(elasticity, spend)
+    free = ~low & ~high
+    # With every entry at a limit, the price is set by the first that would give up runs.
+    cheapest = jnp.where(low, worth.max(), worth).min()
+    price = divide(jnp.where(free, elasticity, 0).sum(), jnp.where(free, spend, 0).sum(), cheapest)
+    held = (low & (worth <= price)) | (high & (worth >= price))
+    unit = jnp.maximum(jnp.abs(price), jnp.where(held, 0, jnp.abs(price - worth)).max())
+    gap = jnp.sqrt(jnp.abs(worth)) * jnp.sign(worth) - jnp.sqrt(jnp.abs(price)) * jnp.sign(price)
+    return (
+        jnp.clip(divide(price - worth, unit), -1, 1),
+        jnp.where(held, 0, spend * gap**2).sum(),
+        jnp.where(held, 0, spend * (price - worth)),
+    )

@@ -12,3 +12,11 @@ def score_from_tail(tail: jax.Array) -> jax.Array:
 def tail_from_score(score: jax.Array) -> jax.Array:
     """The signed tail of a normal score."""
     return jnp.where(score > 0, -1, 1) * jax.scipy.special.ndtr(-jnp.abs(score))
+
+
+def cdf(score: jax.Array) -> jax.Array:
+    return jax.scipy.special.ndtr(score)
+
+
+def log_density(score: jax.Array) -> jax.Array:
+    return -0.5 * score**2 - 0.9189385332046727

@@ -1,0 +1,61 @@
+"""Polynomials and logarithms that XLA vectorises. Its own logarithm is a scalar call on a CPU."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.numerics import coefficients
+
+
+def polynomial(terms: Sequence[float], x: jax.Array) -> jax.Array:
+    """Σ terms[k] xᵏ, as two Horner chains in x² that the processor can overlap."""
+    square = x * x
+
+    def chain(part: Sequence[float]) -> Any:
+        value: Any = part[-1]
+        for term in part[-2::-1]:
+            value = value * square + term
+        return value
+
+    return chain(terms[::2]) + x * chain(terms[1::2])
+
+
+def rational(table: coefficients.Table, x: jax.Array, factor: Any = 1.0) -> jax.Array:
+    """`factor` times the fitted function for the precision of x."""
+    top, bottom = table[8 * x.dtype.itemsize]
+    return factor * polynomial(top, x) / polynomial(bottom, x)
+
+
+def unchecked_log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
+    """log(x) for a positive, finite x. Give `less_one`, x − 1, if it has digits that x lost."""
+    bits, digits = 8 * x.dtype.itemsize, np.finfo(x.dtype).nmant
+    integer = np.dtype(f"int{bits}").type
+    raw = lax.bitcast_convert_type(x, integer)
+    exponent = (raw - np.sqrt(0.5).astype(x.dtype).view(integer)) >> integer(digits)
+    mantissa = lax.bitcast_convert_type(raw - (exponent << integer(digits)), x.dtype)  # √½ to √2
+    excess = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)
+    ratio = excess / (mantissa + 1)
+    series = polynomial(coefficients.LOG[bits][0], ratio * ratio)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + ratio * series
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
+    """The natural logarithm, with `less_one` as in `unchecked_log`."""
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), unchecked_log(x, less_one), special)
+
+
+@log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return log(*primals), tangents[0] / primals[0]
+
+
+def log1p(x: jax.Array) -> jax.Array:
+    return log(1 + x, x)

@@ -16,8 +16,6 @@ from jaxrisk.numerics.arrays import divide, float_type, is_traced
 
 _SMOOTH_GAIN = 1e-9  # the search stops once it can gain less than this share of the variance
 _KINK_GAIN = 1e-3  # the same for gradients averaged across a kink
-_MEMORY = 0.99  # of that average
-_LONGEST_STEP = 2.0  # in the logarithm of a count
 
 
 def minimize(
@@ -82,7 +80,7 @@ class _Search(NamedTuple):
     best: jax.Array  # counts
     lowest: jax.Array  # their variance
     history: jax.Array
-    recent: tuple[jax.Array, jax.Array]  # running means of the elasticities and of the variance
+    recent: tuple[jax.Array, ...]  # weighted sums of the late elasticities, variances and of 1
     settled: jax.Array
 
 
@@ -101,6 +99,10 @@ def _search(
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
     optimizer = optax.with_extra_args_support(optimizer)
 
+    # A tapered window over the last third averages out the zigzag across a kink.
+    window = np.sin(np.pi * np.maximum((np.arange(steps) + 0.5) / steps * 3 - 2, 0)) ** 2
+    window = window / window.sum() if window.any() else np.ones(steps) / steps
+
     def place(logs: jax.Array) -> jax.Array:
         return budget.fit(positive_shares(jnp.exp(logs - lax.stop_gradient(logs.max()))))
 
@@ -112,24 +114,25 @@ def _search(
         value, pull = jax.vjp(variance, counts)
         elasticity = -counts * pull(divide(1.0, value).astype(value.dtype))[0]
         elasticity = jnp.where(counts > 0, elasticity, 0)
-        direction, gain, slope = _compare(elasticity, counts, budget)
+        direction, slope, gain, scale = _compare(elasticity, counts, budget)
         logs = jnp.log(jnp.maximum(counts, np.finfo(float_type()).tiny))
+        if optax.tree.get(search.state, "diff_params_memory") is not None:
+            direction = slope  # L-BFGS learns the scales itself, and needs a true gradient to do so
         update, state = optimizer.update(
             direction, search.state, logs, value=jnp.log(value), grad=slope, value_fn=log_variance
         )
         better = (value < search.lowest) | (search.step == 0)
         lowest = jnp.where(better, value, search.lowest)
-        share = jnp.maximum(1 - _MEMORY, 1 / (search.step + 1)).astype(counts.dtype)
+        share = jnp.asarray(window, counts.dtype)[search.step] * scale
+        terms = elasticity, value, 1
         return _Search(
             search.step + 1,
-            place(logs + jnp.clip(update, -_LONGEST_STEP, _LONGEST_STEP)),
+            place(logs + update),
             state,
             jnp.where(better, counts, search.best),
             lowest,
             search.history.at[search.step].set(lowest),
-            jax.tree.map(
-                lambda old, new: old + share * (new - old), search.recent, (elasticity, value)
-            ),
+            tuple(total + share * term for total, term in zip(search.recent, terms, strict=True)),
             gain < _SMOOTH_GAIN,
         )
 
@@ -144,14 +147,14 @@ def _search(
         counts,
         zero,
         jnp.zeros(steps, float_type()),
-        (jnp.zeros_like(counts), zero),
+        (jnp.zeros_like(counts), zero, zero),
         jnp.array(False),
     )
     search = lax.while_loop(unfinished, advance, search)
 
     # At a kink no one gradient vanishes, but the mean of those around it does.
-    elasticity, typical = search.recent
-    gain = _compare(elasticity, search.best, budget)[1] + divide(typical, search.lowest) - 1
+    elasticity, typical = (divide(total, search.recent[2]) for total in search.recent[:2])
+    gain = _compare(elasticity, search.best, budget).gain + divide(typical, search.lowest) - 1
     valid = budget.covers_floors() & (search.lowest >= 0) & (search.lowest < jnp.inf)
     valid &= (budget.costs > 0).all() & (budget.least <= budget.most).all()
     counts = jnp.where(valid, search.best, jnp.nan)
@@ -164,14 +167,15 @@ def _search(
     )
 
 
-def _compare(
-    elasticity: jax.Array, counts: jax.Array, budget: Budget
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """How far the entries are from equal gain per unit of cost, given −∂ log V / ∂ log n.
+class _Balance(NamedTuple):
+    direction: jax.Array  # the gradient per unit of cost, within [−1, 1]
+    slope: jax.Array  # the plain gradient along the budget
+    gain: jax.Array  # the share of the variance still to be saved, if it is a sum of terms in 1/n
+    scale: jax.Array  # the factor that brought `direction` within its range
 
-    Returns the gradient for the optimiser, within [−1, 1]; the share of the variance that could
-    still be saved if it were a sum of terms in 1/n; and the plain gradient along the budget.
-    """
+
+def _compare(elasticity: jax.Array, counts: jax.Array, budget: Budget) -> _Balance:
+    """How far the entries are from equal gain per unit of cost, given −∂ log V / ∂ log n."""
     spend = budget.costs * counts / budget.total
     low, high = counts <= budget.least * (1 + 1e-4), counts >= budget.most * (1 - 1e-4)
     worth = divide(elasticity, spend)
@@ -182,8 +186,9 @@ def _compare(
     held = (low & (worth <= price)) | (high & (worth >= price))
     unit = jnp.maximum(jnp.abs(price), jnp.where(held, 0, jnp.abs(price - worth)).max())
     gap = jnp.sqrt(jnp.abs(worth)) * jnp.sign(worth) - jnp.sqrt(jnp.abs(price)) * jnp.sign(price)
-    return (
+    return _Balance(
         jnp.clip(divide(price - worth, unit), -1, 1),
-        jnp.where(held, 0, spend * gap**2).sum(),
         jnp.where(held, 0, spend * (price - worth)),
+        jnp.where(held, 0, spend * gap**2).sum(),
+        divide(1.0, unit),
     )

@@ -5,7 +5,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
+from jaxrisk.distributions.base import real
+from jaxrisk.numerics import correlation as matrices
 from jaxrisk.sampling.points import Points
 
 
@@ -14,6 +17,16 @@ class Copula(eqx.Module):
 
     correlation: eqx.AbstractVar[jax.Array]
     _extra_columns: ClassVar[int] = 0  # columns that `_couple` takes beyond one a variable
+
+    @property
+    def _matrix(self) -> jax.Array:
+        return matrices.exact(real(self.correlation))
+
+    def _guarded(self, union: jax.Array) -> jax.Array:
+        """`union` freed of rounding beyond [0, 1], or NaN if a traced matrix is not valid."""
+        union = jnp.where(union < 0, 0, jnp.where(union > 1, 1, union))
+        valid = jnp.isfinite(matrices.cholesky(jax.lax.stop_gradient(self._matrix))).all()
+        return jnp.where(valid, union, jnp.nan)
 
     def _among(self, positions: tuple[int, ...]) -> Any:
         """The copula of some of the variables."""
@@ -40,3 +53,13 @@ class Copula(eqx.Module):
     @abc.abstractmethod
     def _log_density(self, scores: jax.Array) -> jax.Array:
         """The log of the copula's density, at uniforms given as normal scores."""
+
+
+def independent_union(each: jax.Array) -> jax.Array:
+    """1 − ∏(1 − p) over the first axis, by halves, in a form that keeps small probabilities."""
+    while len(each) > 1:
+        half = len(each) // 2
+        first, second, rest = each[:half], each[half : 2 * half], each[2 * half :]
+        either = first + second * (1 - first)
+        each = jnp.concatenate([either, rest]) if len(rest) else either
+    return each[0]

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.elementary import log
 
 _LOG_CERTAIN = 7.0  # exp(−exp(7)) is 0 in float64, and a larger hazard could overflow
 _GUMBEL_STD = math.pi / math.sqrt(6)
@@ -20,7 +21,7 @@ _GUMBEL_STD = math.pi / math.sqrt(6)
 
 def _hazard(tail: jax.Array, survives: jax.Array) -> jax.Array:
     """The h with exp(−h) = tail where `survives`, and 1 − exp(−h) = tail elsewhere."""
-    return -jnp.where(survives, jnp.log(jnp.where(survives, tail, 1)), jnp.log1p(-tail))
+    return -log(jnp.where(survives, tail, 1 - tail), jnp.where(survives, tail - 1, -tail))
 
 
 def _chance(hazard: jax.Array, survives: bool) -> jax.Array:
@@ -93,11 +94,11 @@ class Weibull(Distribution):
         return 0.0, np.inf
 
     def _mass(self, x: jax.Array, upper: bool) -> jax.Array:
-        log_hazard = self.shape * jnp.log(x / self.scale)
+        log_hazard = self.shape * log(x / self.scale)
         return _chance(jnp.exp(jnp.minimum(log_hazard, _LOG_CERTAIN)), upper)
 
     def _quantile(self, tail: jax.Array, upper: jax.Array) -> jax.Array:
-        return self.scale * jnp.exp(jnp.log(_hazard(tail, upper)) * (1 / self.shape))
+        return self.scale * jnp.exp(log(_hazard(tail, upper)) * (1 / self.shape))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         ratio = x / self.scale
@@ -132,7 +133,7 @@ class Gumbel(Distribution):
         return _chance(jnp.exp(jnp.minimum(log_hazard, _LOG_CERTAIN)), not upper)
 
     def _quantile(self, tail: jax.Array, upper: jax.Array) -> jax.Array:
-        return self.loc - self.scale * jnp.log(_hazard(tail, ~upper))
+        return self.loc - self.scale * log(_hazard(tail, ~upper))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         log_hazard = (self.loc - x) / self.scale

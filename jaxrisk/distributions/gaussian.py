@@ -12,6 +12,7 @@ from scipy import special
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution, real
 from jaxrisk.numerics import checks, normal
+from jaxrisk.numerics.elementary import log
 from jaxrisk.sampling.points import Points
 
 
@@ -114,7 +115,7 @@ class LogNormal(_OfScore):
         return jnp.exp(self.log_mean + self.log_std * score)
 
     def _to_score(self, x: jax.Array) -> jax.Array:
-        return (jnp.log(x) - self.log_mean) / self.log_std
+        return (log(x) - self.log_mean) / self.log_std
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         return normal.log_density(self._to_score(x)) - jnp.log(self.log_std) - jnp.log(x)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.distributions.base import Distribution, Shape, as_shape, random_points, real
-from jaxrisk.distributions.copula import Copula
+from jaxrisk.distributions.copula import Copula, independent_union
 from jaxrisk.distributions.discrete import Constant
 from jaxrisk.numerics.arrays import group_alike, stack, take
 from jaxrisk.sampling.points import Points
@@ -110,23 +110,21 @@ class Joint(eqx.Module):
     @property
     def _dependence(self) -> Copula | None:
         """The copula of the random marginals, if there are at least two."""
-        return self.copula._among(self._random) if self.copula and self._is_coupled else None
-
-    @property
-    def _is_coupled(self) -> bool:
-        return self.copula is not None and len(self._random) > 1
+        if self.copula is None or len(self._random) < 2:
+            return None
+        return self.copula._among(self._random)
 
     @property
     def _dimension(self) -> int:
         """The columns that `_transform` consumes."""
-        extra = self.copula._extra_columns if self.copula and self._is_coupled else 0
-        return len(self._random) + extra
+        size = len(self._random)
+        return size if self.copula is None or size < 2 else size + self.copula._extra_columns
 
     @property
     def _exceedance_dimension(self) -> int:
         """The columns that `_exceedance` consumes: 0 where it is not randomised."""
-        coupled = self.copula and self._is_coupled
-        return self.copula._union_dimension(len(self._random)) if self.copula and coupled else 0
+        size = len(self._random)
+        return 0 if self.copula is None or size < 2 else self.copula._union_dimension(size)
 
     def _label(self, rows: Any) -> Any:
         return rows if self._names is None else {n: rows[i] for i, n in enumerate(self._names)}
@@ -162,11 +160,11 @@ class Joint(eqx.Module):
         """P(some marginal ≤ its load) by row, and the same for each marginal alone."""
         each = self._each(lambda law, load: law.cdf(load), loads)
         if (copula := self._dependence) is None:
-            return _independent_union(each), each
+            return independent_union(each), each
         union = copula._union(self._random_scores(loads), _rows(each, self._random), points)
         fixed = sorted(set(range(self._size)) - set(self._random))
         if fixed:
-            union = _independent_union(jnp.concatenate([union[None], _rows(each, fixed)]))
+            union = independent_union(jnp.concatenate([union[None], _rows(each, fixed)]))
         return union, each
 
     def _random_scores(self, values: jax.Array) -> jax.Array:
@@ -219,13 +217,3 @@ def _rows(array: jax.Array, positions: Sequence[int]) -> jax.Array:
     if list(positions) == list(range(first, first + count)):
         return array if count == len(array) else array[first : first + count]
     return array[np.asarray(positions)]
-
-
-def _independent_union(each: jax.Array) -> jax.Array:
-    """1 − ∏(1 − p) over the first axis, by halves, in a form that keeps small probabilities."""
-    while len(each) > 1:
-        half = len(each) // 2
-        first, second, rest = each[:half], each[half : 2 * half], each[2 * half :]
-        either = first + second * (1 - first)
-        each = jnp.concatenate([either, rest]) if len(rest) else either
-    return each[0]

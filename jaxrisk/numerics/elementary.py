@@ -12,17 +12,12 @@ from jax import lax
 from jaxrisk.numerics import coefficients
 
 
-def polynomial(terms: Sequence[float], x: jax.Array) -> jax.Array:
-    """Σ terms[k] xᵏ, as two Horner chains in x² that the processor can overlap."""
-    square = x * x
-
-    def chain(part: Sequence[float]) -> Any:
-        value: Any = part[-1]
-        for term in part[-2::-1]:
-            value = value * square + term
-        return value
-
-    return chain(terms[::2]) + x * chain(terms[1::2])
+def polynomial(terms: Sequence[Any], x: jax.Array) -> jax.Array:
+    """Σ terms[k] xᵏ, by Horner's rule."""
+    value: Any = terms[-1]
+    for term in terms[-2::-1]:
+        value = value * x + term
+    return value
 
 
 def rational(table: coefficients.Table, x: jax.Array, factor: Any = 1.0) -> jax.Array:

@@ -1,0 +1,122 @@
+"""Tails and quantiles of a law with a log-concave density whose tails are continued fractions.
+
+The log of such a tail is concave, so Newton's method finds a quantile from any start.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.slopes import Elementwise, forward_slope, with_slopes
+
+_MOST_TERMS = 20_000
+_MOST_STEPS = 60
+
+# Term m of a continued fraction: its numerator, its denominator, and the size to assume for the
+# numerator when testing convergence. A whole-number shape makes a numerator 0, which ends the
+# fraction but not its derivative.
+Terms = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
+
+
+def continued_fraction(start: jax.Array, terms: Terms) -> jax.Array:
+    """start + a₁ / (b₁ + a₂ / (b₂ + …)) by Steed's method, or NaN if it does not converge."""
+
+    def unsettled(state: Any) -> jax.Array:
+        _, value, _, _, size = state
+        return size > np.finfo(start.dtype).eps / 2 * jnp.abs(value)
+
+    def extend(state: Any) -> Any:
+        count, value, ratio, change, size = state
+        top, bottom, assumed = terms((count + 1).astype(start.dtype))
+        new_ratio = 1 / (bottom + top * ratio)
+        change = -change * top * ratio * new_ratio
+        size = size * jnp.abs(assumed * ratio * new_ratio)
+        return count + 1, value + change, new_ratio, change, size
+
+    top, bottom, assumed = terms(jnp.ones((), start.dtype))
+    state = np.int32(1), start + top / bottom, 1 / bottom, top / bottom, jnp.abs(assumed / bottom)
+    state = lax.while_loop(lambda s: unsettled(s).any() & (s[0] < _MOST_TERMS), extend, state)
+    return jnp.where(unsettled(state), jnp.nan, state[1])
+
+
+class LogConcave(abc.ABC):
+    """A family of laws of y, indexed by `shapes`. All arguments are JAX arrays that broadcast.
+
+    `log_tail(y, upper, *shapes)` is the log of the mass above y where `upper`, and below it
+    elsewhere. `quantile(log_tail, upper, *shapes)` is its inverse, for tails up to 1/2.
+    """
+
+    def __init__(self) -> None:
+        self.log_tail = with_slopes(jax.jit(self._log_tail), self._tail_slope)
+        self.quantile = with_slopes(jax.jit(self._solve), self._quantile_slope)
+
+    @abc.abstractmethod
+    def log_density(self, y: jax.Array, *shapes: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def hazard(self, y: jax.Array, *shapes: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The density over the tail on the side that converges, and whether that is the upper."""
+
+    @abc.abstractmethod
+    def bracket(self, log_below: jax.Array, log_above: jax.Array, *shapes: jax.Array) -> Any:
+        """A lower bound, a guess and an upper bound for the y with these two tails."""
+
+    def _log_tail(self, y: jax.Array, upper: jax.Array, *shapes: jax.Array) -> jax.Array:
+        hazard, is_upper = self.hazard(y, *shapes)
+        near = jnp.minimum(self.log_density(y, *shapes) - log(hazard), -np.finfo(y.dtype).epsneg)
+        return jnp.where(upper == is_upper, near, _log_complement(near))
+
+    def _rate(self, y: jax.Array, log_tail: jax.Array, upper: Any, *shapes: Any) -> jax.Array:
+        """The derivative of the log tail in y."""
+        rate = jnp.exp(self.log_density(y, *shapes) - log_tail)
+        return jnp.where(upper, -rate, rate)
+
+    def _tail_slope(self, index: int) -> Elementwise:
+        def in_y(y: jax.Array, *rest: jax.Array) -> jax.Array:
+            # Far out, a log tail too large to subtract accurately belongs to a tail of 0.
+            log_tail = jnp.maximum(self.log_tail(y, *rest), 4 * np.log(np.finfo(y.dtype).tiny))
+            return self._rate(y, log_tail, *rest)
+
+        return forward_slope(self._log_tail, index) if index else in_y
+
+    def _quantile_slope(self, index: int) -> Elementwise:
+        def slope(log_tail: jax.Array, *rest: jax.Array) -> jax.Array:
+            y = self.quantile(log_tail, *rest)
+            pull = -self._tail_slope(index)(y, *rest) if index else 1
+            return pull / self._rate(y, log_tail, *rest)
+
+        return slope
+
+    def _solve(self, target: jax.Array, upper: jax.Array, *shapes: jax.Array) -> jax.Array:
+        """Halley's method, which cubes the error: the last step starts from a cube root of it."""
+        other = _log_complement(target)
+        tails = jnp.where(upper, other, target), jnp.where(upper, target, other)
+        low, guess, high = self.bracket(*tails, *shapes)
+        tolerance = np.finfo(target.dtype).eps ** (1 / 3)
+        steepness = forward_slope(self.log_density, 0)
+
+        def improve(state: Any) -> Any:
+            count, y, _ = state
+            found = self._log_tail(y, upper, *shapes)
+            rate = self._rate(y, found, upper, *shapes)
+            step = (target - found) / rate
+            bend = jnp.clip(1 + step * (steepness(y, *shapes) - rate) / 2, 0.5, 2)
+            unsettled = jnp.abs(step) * jnp.maximum(jnp.abs(rate), 1) > tolerance
+            moved = jnp.clip(y + step / bend, low - 1, high + 1)
+            return count + 1, moved, unsettled & (jnp.abs(moved - y) > tolerance**2 * jnp.abs(y))
+
+        state = np.int32(0), jnp.clip(guess, low, high), jnp.ones(guess.shape, bool)
+        _, y, unsettled = lax.while_loop(
+            lambda s: s[2].any() & (s[0] < _MOST_STEPS), improve, state
+        )
+        return jnp.where(unsettled, jnp.nan, y)
+
+
+def _log_complement(log_tail: jax.Array) -> jax.Array:
+    return log(-jnp.expm1(log_tail), -jnp.exp(log_tail))

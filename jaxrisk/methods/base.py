@@ -10,7 +10,7 @@ in any order, on any number of threads and devices, or inside the user's `jit` o
 """
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,6 +27,7 @@ class Plan(eqx.Module):
 
     n: eqx.AbstractVar[int]  # the runs used, unless `Evidence.n` reports fewer
     blocks: eqx.AbstractVar[int]
+    runs_are_cheap: ClassVar[bool] = False  # a small `n` then means a job too short to share out
 
     def start(self, key: jax.Array) -> Any:
         """What all blocks share: seeds, tables and the outcome of a pilot."""
@@ -46,9 +47,12 @@ class Plan(eqx.Module):
 
     def explain(self, evidence: Evidence) -> Exception:
         """The error for an eager run whose `evidence.invalid` is positive. Runs on the host."""
+        return self.nan_error(evidence, f" at {evidence.witness}")
+
+    def nan_error(self, evidence: Evidence, example: str) -> ValueError:
         return ValueError(
-            f"the model returned NaN in {int(evidence.invalid):,} of {self.n:,} runs, "
-            f"for example at {evidence.witness}"
+            f"the model returned NaN in {int(evidence.invalid):,} of {self.n:,} runs, for example"
+            f"{example}. NaN is never counted as safe: mend the model, or narrow its inputs"
         )
 
 

@@ -70,3 +70,8 @@ def typed_key(key: Any) -> jax.Array:
     if key.ndim:
         raise ValueError(f"key must be one key, got shape {key.shape}: use jax.vmap for several")
     return key
+
+
+def confidence(value: Any) -> Any:
+    must = "above 0.5 and below 1, such as 0.95"
+    return scalar("confidence", require("confidence", value, lambda x: (x > 0.5) & (x < 1), must))

@@ -91,6 +91,7 @@ class Evidence(eqx.Module):
     """The outcome of a plan, before a confidence level is chosen."""
 
     strata: Strata
+    joint_error: Any = None  # from each replicate's sum over the strata, as the papers measure it
     invalid: Any = 0  # how many runs gave NaN
     witness: Any = None  # one of them, in any numeric form that the plan's `explain` can read
     status: Any = 0  # a `Status` that the method raises itself

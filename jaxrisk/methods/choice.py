@@ -1,0 +1,46 @@
+"""The default method for each kind of model."""
+
+from typing import Any
+
+from jaxrisk.methods.base import Method, Plan, Unsuited
+from jaxrisk.methods.latin import LatinHypercube
+from jaxrisk.models.base import Model
+
+
+def default_method(model: Model) -> Method:
+    if type(model).__name__ == "Process":
+        from jaxrisk.methods.splitting import Splitting
+
+        return Splitting()
+    if type(model).__name__ in ("System", "Performance"):
+        from jaxrisk.methods.permutation import Permutation
+
+        return Permutation()
+    return LatinHypercube()
+
+
+def choose_method(model: Any, method: Any) -> Method:
+    """Check the first two arguments of a verb, and return the method to use."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            "model must be a Scenario, LimitState, Stratified, EventTree, Process, System or "
+            f"Performance, got {model!r}"
+        )
+    if method is None:
+        return default_method(model)
+    if not isinstance(method, Method):
+        hint = f": call it, as {method.__name__}()" if isinstance(method, type) else ""
+        raise TypeError(f"method must be a method such as LatinHypercube(), got {method!r}{hint}")
+    return method
+
+
+def make_plan(model: Any, method: Any, n: int, allocation: Any) -> Plan:
+    """The method's plan. If it cannot take the model, the error names a method that can."""
+    try:
+        return choose_method(model, method)._plan(model, n, allocation)
+    except Unsuited as error:
+        raise with_remedy(error, model) from None
+
+
+def with_remedy(error: Unsuited, model: Model) -> TypeError:
+    return TypeError(f"{error}; {type(default_method(model)).__name__}() takes this model")

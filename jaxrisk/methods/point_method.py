@@ -1,0 +1,158 @@
+"""What the point-set methods share: strata, conditioning and the sharing of runs."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.allocation.result import Allocation
+from jaxrisk.allocation.shares import apportion
+from jaxrisk.methods import strata_pilot
+from jaxrisk.methods.base import Method, Plan, TooFewRuns, Unsuited
+from jaxrisk.methods.blocks import block_rows
+from jaxrisk.methods.strata_plan import Group, StrataPlan
+from jaxrisk.methods.tiling import Tiling, bound_tiling, fit_tiling
+from jaxrisk.models.base import Model, PointModel
+from jaxrisk.models.scenario import MarginModel
+from jaxrisk.models.stratified import Mixture, Stratum, in_order, strata_of
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import as_real, group_alike, is_traced, stack
+from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.sampling.point_sets import MOST_ROWS, PointSet
+
+_RULES = ("equal", "proportional", "optimal", "random")
+
+
+class PointMethod(Method):
+    """A method that averages a response over point sets, stratum by stratum."""
+
+    conditional: eqx.AbstractVar[bool | None]
+
+    def __check_init__(self) -> None:
+        if self.conditional not in (None, True, False):
+            raise TypeError(f"conditional must be None, True or False, got {self.conditional!r}")
+
+    @abc.abstractmethod
+    def _point_set(self) -> PointSet: ...
+
+    @abc.abstractmethod
+    def _sets(self, n: int) -> int:
+        """How many point sets each stratum gets."""
+
+    def _plan(self, model: Model, n: int, allocation: Any) -> Plan:
+        strata = self._strata(model)
+        if isinstance(allocation, str) and allocation == "optimal":
+            if len(strata) > 1:
+                return strata_pilot.tuned_plan(self, strata, n)
+            allocation = None
+        return self._strata_plan(strata, n, allocation)
+
+    def _tune(
+        self, model: Model, n: int, key: jax.Array, pilot: int | None, costs: Any, optimizer: Any
+    ) -> Allocation:
+        return strata_pilot.tune(self, self._strata(model), n, key, pilot, costs, optimizer)
+
+    def _strata(self, model: Model) -> list[Stratum]:
+        if not isinstance(model, PointModel | Mixture):
+            raise Unsuited(f"{type(self).__name__} cannot sample a {type(model).__name__}")
+        return strata_of(model)
+
+    def _least_rows(self, strata: list[Stratum]) -> np.ndarray:
+        """The smallest set of each stratum. One that is known never to happen gets no runs."""
+        live = [is_traced(s.probability) or s.probability > 0 for s in strata]
+        return np.array(live, np.int32) * (2 if self._point_set().independent else 1)
+
+    def _strata_plan(
+        self, strata: list[Stratum], n: int, allocation: Any, *, shares_vary: bool = False
+    ) -> StrataPlan:
+        """With `shares_vary`, the plan's `rows` may be replaced by any with the same sum."""
+        replicates, least = self._sets(n), self._least_rows(strata)
+        names = tuple(stratum.name for stratum in strata)
+        probabilities = as_real("probabilities", [stratum.probability for stratum in strata])
+        weights = _weights(allocation, probabilities, least > 0, names)
+        total, needed = n // replicates, int(least.max() if weights is None else least.sum())
+        if total < needed:
+            sets = f" with {replicates} replicates" if replicates > 1 else ""
+            count = np.count_nonzero(least)
+            reason = f"{count} strata{sets}" if count > 1 else f"{type(self).__name__}{sets}"
+            raise TooFewRuns(n, needed * replicates, reason)
+        if total > MOST_ROWS:
+            raise ValueError(
+                f"n={n} gives each replicate more than {MOST_ROWS:,} runs: "
+                f"use at least {n // MOST_ROWS + 1} replicates"
+            )
+        if weights is None:
+            message = 'allocation="random" has no derivative in the probabilities: use "equal"'
+            probabilities = no_derivative(probabilities, message)
+        rows = None if weights is None else apportion(weights, total, least)
+        groups, criterion_names = self._groups(strata)
+        # Shapes must not follow the probabilities, or new ones would compile again.
+        known = not (shares_vary or rows is None or is_traced(rows) or weights is probabilities)
+        tiling = _tiling(groups, rows if known else None, total, replicates)
+        return StrataPlan(
+            groups,
+            probabilities,
+            rows,
+            self._point_set(),
+            replicates,
+            tiling,
+            total * replicates,
+            tiling.blocks,
+            names,
+            criterion_names,
+            _rare_remedy(strata[0].model),
+        )
+
+    def _groups(self, strata: list[Stratum]) -> tuple[tuple[Group, ...], tuple[Any, ...]]:
+        groups, criteria = [], dict[Any, int]()
+        for members in group_alike([stratum.model for stratum in strata]):
+            model = strata[members[0]].model
+            obstacle = model._why_not_conditional()
+            if self.conditional and obstacle:
+                where = f" for scenario {strata[members[0]].name!r}" if len(strata) > 1 else ""
+                raise ValueError(f"conditional=True is not possible{where}: {obstacle}")
+            conditional = obstacle is None and self.conditional in (None, True)
+            own = tuple(criteria.setdefault(name, len(criteria)) for name in model._criteria())
+            models = stack([strata[member].model for member in members])
+            groups.append(Group(models, members, conditional, model._dimension(conditional), own))
+        return tuple(groups), tuple(criteria)
+
+
+def _weights(allocation: Any, probabilities: Any, live: np.ndarray, names: tuple) -> Any:
+    """Each stratum's share of the runs, or None if the stratum is drawn at random."""
+    if allocation is None or isinstance(allocation, str):
+        if allocation not in (None, *_RULES):
+            raise ValueError(
+                f"allocation must be one of {', '.join(map(repr, _RULES))}, weights or an "
+                f"Allocation, got {allocation!r}"
+            )
+        return {"proportional": probabilities, "random": None}.get(allocation or "", live)
+    weights = allocation.weights if isinstance(allocation, Allocation) else allocation
+    weights = checks.non_negative("allocation", in_order("allocation", weights, names))
+    if weights.shape != live.shape:
+        raise ValueError(
+            f"allocation needs a weight for each of {len(live)} strata, got shape {weights.shape}"
+        )
+    if is_traced(weights):
+        return jnp.where(live, weights, 0)
+    if not (weights * live).any():
+        raise ValueError("allocation must give some weight to a scenario that can happen")
+    return weights * live
+
+
+def _tiling(groups: tuple[Group, ...], rows: Any, total: int, replicates: int) -> Tiling:
+    size = block_rows(max(group.dimension for group in groups))
+    if rows is None:
+        sets = replicates * sum(len(group.strata) for group in groups)
+        return bound_tiling(total * replicates, sets, len(groups), size)
+    sizes = tuple(tuple(rows[list(group.strata)].tolist()) for group in groups)
+    return fit_tiling(sizes, replicates, size)
+
+
+def _rare_remedy(model: PointModel) -> str:
+    if isinstance(model, MarginModel):
+        return "raise n, or use ImportanceSampling() or SubsetSimulation(), which suit rare events"
+    return "raise n, or use Permutation() or Evolution(), which suit reliable systems"

@@ -1,0 +1,137 @@
+"""Shares runs among strata by a pilot."""
+
+import dataclasses
+from typing import Any, ClassVar, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.allocation import Allocation, minimize, neyman, round_counts, stratified_variance
+from jaxrisk.allocation.shares import apportion
+from jaxrisk.methods.base import Plan, TooFewRuns
+from jaxrisk.methods.blocks import run_plan
+from jaxrisk.methods.strata_plan import StrataPlan
+from jaxrisk.models.stratified import Stratum, in_order
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import as_real, divide, is_traced
+from jaxrisk.results.evidence import Evidence, Strata
+from jaxrisk.results.rarity import may_jump
+
+_PILOT_PART = 20  # a large budget gives one run in this many to the pilot
+_RUNS_A_STRATUM = 200  # what a pilot takes if that is no more than a quarter of the budget
+
+
+class Sampler(Protocol):
+    def _sets(self, n: int) -> int: ...
+    def _least_rows(self, strata: list[Stratum]) -> np.ndarray: ...
+    def _strata_plan(
+        self, strata: list[Stratum], n: int, allocation: Any, *, shares_vary: bool = False
+    ) -> StrataPlan: ...
+
+
+class TunedPlan(Plan):
+    """A pilot, then a main run shared by Neyman's rule, which is the optimum at equal costs.
+
+    The pilot's runs are left out of the estimate. Counts that depend on the runs they weight would
+    bias it low: a stratum whose pilot saw too few failures would keep that mean.
+    """
+
+    pilot: StrataPlan
+    main: StrataPlan
+    least: Any
+    n: int = eqx.field(static=True)
+    blocks: int = eqx.field(static=True)
+    runs_are_cheap: ClassVar[bool] = True
+
+    def start(self, key: jax.Array) -> Any:
+        found = run_plan(lax.stop_gradient(self.pilot), jax.random.fold_in(key, 0))
+        weights = found.strata.probability * run_spreads(found.strata)
+        rows = apportion(weights, self.main.n // self.main.replicates, self.least)
+        state = dataclasses.replace(self.main, rows=rows).start(jax.random.fold_in(key, 1))
+        return state, found.invalid, found.witness
+
+    def block(self, state: Any, index: jax.Array) -> Any:
+        return self.main.block(state[0], index)
+
+    def merge(self, first: Any, second: Any) -> Any:
+        return self.main.merge(first, second)
+
+    def finish(self, state: Any, statistics: Any) -> Evidence:
+        own, invalid, witness = state
+        found = self.main.finish(own, statistics)
+        witness = jax.tree.map(lambda a, b: jnp.where(invalid > 0, a, b), witness, found.witness)
+        return dataclasses.replace(found, invalid=invalid + found.invalid, witness=witness)
+
+    def explain(self, evidence: Evidence) -> Exception:
+        return dataclasses.replace(self.main, n=self.n).explain(evidence)
+
+
+def tuned_plan(method: Sampler, strata: list[Stratum], n: int) -> TunedPlan:
+    least = method._least_rows(strata)
+    needed = method._sets(n) * int(least.sum())
+    if n < 2 * needed:
+        raise TooFewRuns(n, 2 * needed, f"a pilot and a main run over {len(strata)} strata")
+    pilot = pilot_plan(method, strata, n, None)
+    main = method._strata_plan(strata, n - pilot.n, None, shares_vary=True)
+    return TunedPlan(pilot, main, least, pilot.n + main.n, main.blocks)
+
+
+def pilot_plan(method: Sampler, strata: list[Stratum], n: int, size: int | None) -> StrataPlan:
+    """The pilot uses the method itself, so it measures the variance that the method leaves."""
+    least = method._least_rows(strata)
+    if size is None:
+        wanted = max(n // _PILOT_PART, min(n // 4, _RUNS_A_STRATUM * len(strata)))
+        size = max(wanted, method._sets(n) * int(least.sum()))
+    # Likely strata weigh most in the result, but a rare one may fail far more often.
+    roots = as_real("probabilities", [stratum.probability for stratum in strata])
+    roots = (lax.stop_gradient(roots) if is_traced(roots) else roots) ** 0.5
+    weights = roots / roots.sum() + 1 / len(strata)
+    return method._strata_plan(strata, size, weights, shares_vary=True)
+
+
+def run_spreads(strata: Strata) -> jax.Array:
+    """The standard deviation that one run stands for, in each stratum.
+
+    Where the pilot may have missed a failure it is taken to have seen one more, so that a stratum
+    with none is not starved.
+    """
+    span = jnp.where(may_jump(strata), strata.ceiling - strata.floor, 0)
+    return jnp.hypot(strata.std_error, divide(span, strata.rows.size)) * jnp.sqrt(strata.rows.size)
+
+
+def tune(
+    method: Sampler,
+    strata: list[Stratum],
+    n: int,
+    key: jax.Array,
+    pilot: int | None,
+    costs: Any,
+    optimizer: Any,
+) -> Allocation:
+    runs = n
+    if costs is not None:
+        costs = in_order("costs", costs, [stratum.name for stratum in strata])
+        costs = checks.positive("costs", costs)
+        if costs.shape != (len(strata),):
+            raise ValueError(f"there are {len(strata)} strata, but costs has shape {costs.shape}")
+        runs = n if is_traced(costs) else int(n / costs.mean())
+    plan = pilot_plan(method, strata, runs, pilot)
+    found = jax.jit(run_plan)(lax.stop_gradient(plan), key)
+    if not is_traced(found) and found.invalid > 0:
+        raise plan.explain(found)
+    probabilities = found.strata.probability
+    variances = jnp.where(found.invalid > 0, jnp.nan, run_spreads(found.strata) ** 2)
+    limits = {"budget": n, "costs": costs}
+    least = method._sets(n) * method._least_rows(strata)
+    best = minimize(
+        jax.tree_util.Partial(stratified_variance, probabilities, variances),
+        neyman(probabilities, variances, **limits),
+        **limits,
+        least=least,
+        optimizer=optimizer,
+    )
+    counts = round_counts(best.counts, **limits, least=least)
+    return dataclasses.replace(best, counts=counts, pilot=plan.n)

@@ -1,0 +1,126 @@
+"""Loads and margins: the laws, functions and simulators that give a model its numbers."""
+
+import abc
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.discrete import Constant
+from jaxrisk.distributions.joint import Joint
+from jaxrisk.models.function import Function, freeze
+from jaxrisk.numerics.arrays import float_type
+
+Law = Distribution | Joint
+Names = tuple[Hashable, ...] | None
+
+
+class Simulator(eqx.Module):
+    """A load or margin that is computed outside JAX, so its shape is unknown until it runs."""
+
+    def _check(self, names: Names, count: int | None) -> None:
+        """Refuse criteria that it cannot give. The arguments are as in `_evaluate`."""
+
+    @abc.abstractmethod
+    def _evaluate(self, inputs: Any, used: jax.Array, names: Names, count: int | None) -> jax.Array:
+        """(criterion, row) outputs, for `inputs` laid out as one sample with rows last.
+
+        A load has `count` criteria, in the order of `names` if it has any. For a margin `count`
+        is None, and the one criterion is the least margin. Only `used` rows may be run.
+        """
+
+    def _failure(self) -> BaseException | None:
+        """The error that made it return NaN in the run that just ended, if there was one."""
+        return None
+
+
+def as_law(name: str, value: Any) -> Law:
+    """A distribution or a `Joint`, from one of them, a number, or a list or dict of either."""
+    if isinstance(value, Distribution | Joint):
+        return value
+    if isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 0) == 1:
+        return Joint(value)
+    if getattr(value, "ndim", 0) > 1:
+        raise ValueError(f"{name} must be a number or a vector, got shape {value.shape}")
+    if isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+        return Constant(value)
+    hint = ": convert it with from_scipy" if hasattr(value, "rvs") else ""
+    raise TypeError(f"{name} must be a distribution, a Joint or a number, got {value!r}{hint}")
+
+
+def as_joint(law: Law) -> Joint:
+    return law if isinstance(law, Joint) else Joint([law])
+
+
+def as_sample(law: Law, values: Any) -> Any:
+    """(marginal, ...) values as the user's function takes them: a number, a vector or a dict."""
+    return law._label(values) if isinstance(law, Joint) else values[0]
+
+
+def as_function(name: str, function: Any, inputs: Law) -> Function | Simulator:
+    """Freeze a user's function of one sample, and check the shape of what it returns."""
+    if isinstance(function, Simulator):
+        return function
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of one sample of inputs, got {function!r}")
+    example = as_sample(inputs, np.zeros(as_joint(inputs)._size))
+    try:
+        frozen = freeze(function, example)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX ({type(error).__name__}): write it with jax.numpy and "
+            "jnp.where in place of NumPy, math and `if`, or wrap it in jaxrisk.external"
+        ) from error
+    output = frozen.output
+    several = isinstance(output, dict | list | tuple)
+    entries = list(output.values() if isinstance(output, dict) else output) if several else [output]
+    shapes = [getattr(entry, "shape", None) for entry in entries]
+    vector = not several and shapes[0] is not None and len(shapes[0]) == 1 and shapes[0] != (0,)
+    if not vector and set(shapes) != {()}:
+        got = jax.tree.map(lambda leaf: f"shape {leaf.shape}", output)
+        raise ValueError(
+            f"{name} must return a number, a vector or a dict of numbers for one sample of "
+            f"inputs, got {got}"
+        )
+    for entry in entries:
+        if entry.dtype == bool or jnp.issubdtype(entry.dtype, jnp.complexfloating):
+            raise TypeError(f"{name} must return real numbers, got {entry.dtype}")
+    return frozen
+
+
+def layout(quantity: Law | Function) -> tuple[Names, int]:
+    """The names, if any, and the number of a quantity's criteria."""
+    if not isinstance(quantity, Function):
+        joint = as_joint(quantity)
+        return joint._names, joint._size
+    output = quantity.output
+    if isinstance(output, dict):
+        return tuple(output), len(output)
+    return None, len(output) if isinstance(output, list | tuple) else int(np.prod(output.shape))
+
+
+def criterion_names(names: Names, count: int) -> tuple[Hashable, ...]:
+    """What the results call the criteria. One criterion needs no report of its own."""
+    return () if count == 1 else names or tuple(range(count))
+
+
+def evaluate(
+    function: Function | Simulator,
+    inputs: Law,
+    values: jax.Array,
+    used: jax.Array,
+    names: Names,
+    count: int | None,
+) -> jax.Array:
+    """(criterion, row) outputs for (marginal, row) inputs."""
+    sample = as_sample(inputs, values)
+    if isinstance(function, Simulator):
+        return function._evaluate(sample, used, names, count)
+    output = jax.vmap(function, in_axes=-1, out_axes=-1)(sample)
+    if isinstance(output, dict):
+        output = [output[name] for name in names or output]
+    return jnp.asarray(output, float_type()).reshape(-1, values.shape[-1])

@@ -1,0 +1,192 @@
+"""Loads against capacities, and limit states."""
+
+import abc
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.joint import Joint
+from jaxrisk.models import quantities
+from jaxrisk.models.base import Limits, PointModel, Response
+from jaxrisk.models.function import Function
+from jaxrisk.models.quantities import Law, Simulator, as_joint, as_law, as_sample
+from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.sampling.points import Points
+
+_STEP = (
+    "a response that is 0 or 1 has derivative 0 almost everywhere, which says nothing of the "
+    "failure probability. Use a Scenario whose capacities are all continuous distributions and "
+    "leave `conditional` on (a fixed capacity can be given a small spread), or use jaxrisk.form"
+)
+
+
+class MarginModel(PointModel):
+    """A model that fails where any of its margins is 0 or less."""
+
+    @abc.abstractmethod
+    def _margins(self, points: Points, used: jax.Array) -> jax.Array:
+        """(criterion, row) margins, for points with `_dimension(False)` columns."""
+
+    def _respond(self, points: Points, conditional: bool, used: jax.Array) -> Response:
+        margins = no_derivative(self._margins(points, used), _STEP)
+        each = jnp.where(jnp.isnan(margins), jnp.nan, margins <= 0).astype(margins.dtype)
+        return _response(each.max(0), each, margins)
+
+
+class Scenario(MarginModel):
+    """Fails when any load is at least its capacity. Capacities are independent of loads.
+
+    Args:
+        load: A distribution, a `Joint`, or a function of **one** sample of `inputs` that returns
+            a number, a vector or a dict of numbers. The library vectorises it.
+        capacity: A number, an array, a distribution or a `Joint`, with the load's count or names.
+        inputs: The distribution or `Joint` that the load function takes a sample of.
+
+    Example:
+        >>> beam = Scenario(
+        ...     load=lambda x: x["force"] / x["area"],
+        ...     capacity=Normal(250, 20),
+        ...     inputs=Joint({"force": Gumbel(1500, 150), "area": Normal(10, 0.3)}),
+        ... )
+    """
+
+    load: Law | Function | Simulator
+    capacity: Law
+    inputs: Law | None
+
+    def __init__(self, load: Any, capacity: Any, inputs: Any = None) -> None:
+        computed = callable(load) or isinstance(load, Simulator)
+        if computed and inputs is None:
+            raise ValueError("load is a function, so `inputs` must say what it is a function of")
+        if inputs is not None and not computed:
+            raise ValueError(f"inputs is only for a load that is a function, but load is {load!r}")
+        self.capacity = as_law("capacity", capacity)
+        self.inputs = law = None if inputs is None else as_law("inputs", inputs)
+        self.load = (
+            as_law("load", load) if law is None else quantities.as_function("load", load, law)
+        )
+        names, count = quantities.layout(self.capacity)
+        if isinstance(self.load, Simulator):
+            self.load._check(names, count)
+            return
+        load_names, load_count = quantities.layout(self.load)
+        if set(load_names or ()) != set(names or ()):
+            raise ValueError(
+                f"load and capacity must name the same criteria, but load names "
+                f"{list(load_names or ()) or 'none'} and capacity names "
+                f"{list(names or ()) or 'none'}"
+            )
+        if load_count != count:
+            raise ValueError(
+                f"load has shape ({load_count},) for one sample, but capacity has shape "
+                f"({count},): give one capacity for each load"
+            )
+
+    @property
+    def _source(self) -> Law:
+        """The law of what is sampled on the load's side. Its columns come first."""
+        source = self.load if self.inputs is None else self.inputs
+        assert isinstance(source, Distribution | Joint)
+        return source
+
+    def _why_not_conditional(self) -> None:
+        return None
+
+    def _criteria(self) -> tuple[Hashable, ...]:
+        return quantities.criterion_names(*quantities.layout(self.capacity))
+
+    def _limits(self, conditional: bool) -> Limits:
+        return Limits(stepped=not conditional or as_joint(self.capacity)._stepped)
+
+    def _dimension(self, conditional: bool) -> int:
+        capacity = as_joint(self.capacity)
+        rest = capacity._exceedance_dimension if conditional else capacity._dimension
+        return as_joint(self._source)._dimension + rest
+
+    def _inputs_at(self, points: Points) -> Any:
+        source = as_joint(self._source)
+        return as_sample(self._source, source._transform(points[: source._dimension]))
+
+    def _loads(self, points: Points, used: jax.Array) -> tuple[jax.Array, Points]:
+        """(criterion, row) loads in the capacity's order, and the columns that are left."""
+        source, (names, count) = as_joint(self._source), quantities.layout(self.capacity)
+        values, rest = source._transform(points[: source._dimension]), points[source._dimension :]
+        if isinstance(self.load, Function | Simulator):
+            return quantities.evaluate(self.load, self._source, values, used, names, count), rest
+        if names and source._names and names != source._names:
+            values = values[np.array([source._names.index(name) for name in names])]
+        return values, rest
+
+    def _margins(self, points: Points, used: jax.Array) -> jax.Array:
+        loads, rest = self._loads(points, used)
+        return as_joint(self.capacity)._transform(rest) - loads
+
+    def _respond(self, points: Points, conditional: bool, used: jax.Array) -> Response:
+        if not conditional:
+            return super()._respond(points, conditional, used)
+        loads, rest = self._loads(points, used)
+        capacity = as_joint(self.capacity)
+        if capacity._stepped:
+            loads = no_derivative(loads, _STEP)
+            capacity = jax.tree.map(_guard_steps, capacity, is_leaf=_is_distribution)
+        return _response(*capacity._exceedance(loads, rest), loads)
+
+
+class LimitState(MarginModel):
+    """Fails when any margin is 0 or less. It covers loads and capacities that are dependent.
+
+    Args:
+        margin: A function of **one** sample of `inputs` that returns a number, a vector or a dict
+            of numbers. The library vectorises it.
+        inputs: A distribution or a `Joint`.
+
+    Example:
+        >>> rod = LimitState(lambda x: x[0] - x[1] ** 2, Joint([Normal(9, 1), Normal(2, 0.3)]))
+    """
+
+    margin: Function | Simulator
+    inputs: Law
+
+    def __init__(self, margin: Any, inputs: Any) -> None:
+        self.inputs = as_law("inputs", inputs)
+        self.margin = quantities.as_function("margin", margin, self.inputs)
+        if isinstance(self.margin, Simulator):
+            self.margin._check(None, None)
+
+    def _why_not_conditional(self) -> str:
+        return (
+            "a LimitState has no capacity of its own to integrate out; write it as a Scenario "
+            "if its capacity is independent of its load"
+        )
+
+    def _criteria(self) -> tuple[Hashable, ...]:
+        if isinstance(self.margin, Simulator):
+            return ()
+        return quantities.criterion_names(*quantities.layout(self.margin))
+
+    def _dimension(self, conditional: bool) -> int:
+        return as_joint(self.inputs)._dimension
+
+    def _inputs_at(self, points: Points) -> Any:
+        return as_sample(self.inputs, as_joint(self.inputs)._transform(points))
+
+    def _margins(self, points: Points, used: jax.Array) -> jax.Array:
+        values = as_joint(self.inputs)._transform(points)
+        return quantities.evaluate(self.margin, self.inputs, values, used, None, None)
+
+
+def _response(value: jax.Array, each: jax.Array, outputs: jax.Array) -> Response:
+    value = jnp.where(jnp.isnan(outputs).any(0), jnp.nan, value)
+    return Response(value, each if len(each) > 1 else each[:0])
+
+
+def _is_distribution(node: Any) -> bool:
+    return isinstance(node, Distribution)
+
+
+def _guard_steps(node: Any) -> Any:
+    return no_derivative(node, _STEP) if _is_distribution(node) and node._is_discrete else node

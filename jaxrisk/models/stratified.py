@@ -1,0 +1,166 @@
+"""Scenarios with known probabilities: a flat list of them, or an event tree."""
+
+import abc
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxrisk.models.base import Model, PointModel
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import as_real, is_traced
+
+# Wide enough for probabilities that were rounded to float32.
+_SUM_TOLERANCE = 1e-6
+
+
+class Stratum(NamedTuple):
+    path: tuple[Hashable, ...]
+    probability: Any
+    model: PointModel
+
+    @property
+    def name(self) -> Hashable:
+        if len(self.path) == 1:
+            return self.path[0]
+        return " / ".join(map(str, self.path)) or "all"
+
+
+class Mixture(Model):
+    """One of several models happens, with known probabilities."""
+
+    probabilities: eqx.AbstractVar[Any]
+    _labels: eqx.AbstractVar[tuple[Hashable, ...]]
+
+    @abc.abstractmethod
+    def _members(self) -> tuple[Model, ...]: ...
+
+
+class Stratified(Mixture):
+    """Scenarios, of which exactly one happens: θ = Σ probabilities[s] × θ[s].
+
+    Args:
+        scenarios: A list or a dict of `Scenario`s and `LimitState`s. They may differ in function,
+            dimension and family.
+        probabilities: A list in the same order, or a dict with the same keys. They sum to 1.
+
+    Example:
+        >>> calm, storm = Scenario(Normal(0, 1), 4.0), Scenario(Normal(2, 1), 4.0)
+        >>> weather = Stratified({"calm": calm, "storm": storm}, {"calm": 0.99, "storm": 0.01})
+    """
+
+    scenarios: tuple[Model, ...]
+    probabilities: Any
+    _labels: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def __init__(self, scenarios: Sequence[Any] | Mapping[Any, Any], probabilities: Any) -> None:
+        if not isinstance(scenarios, Mapping | list | tuple):
+            raise TypeError(f"scenarios must be a list or a dict, got {type(scenarios).__name__}")
+        labels = tuple(scenarios if isinstance(scenarios, Mapping) else range(len(scenarios)))
+        self._labels = labels
+        self.scenarios = tuple(_member(f"scenarios[{i!r}]", scenarios[i]) for i in labels)
+        probabilities = in_order("probabilities", probabilities, labels)
+        self.probabilities = _probabilities(probabilities, labels, "a scenario")
+
+    def _members(self) -> tuple[Model, ...]:
+        return self.scenarios
+
+
+class EventTree(Mixture):
+    """An event and its outcomes. Each path from the root to a scenario is a stratum.
+
+    Args:
+        event: The event's name.
+        branches: `{label: (probability, outcome)}`, where an outcome is a scenario or another
+            `EventTree`. The probabilities sum to 1. Strata follow the order typed, depth first.
+
+    Example:
+        >>> closes, sticks = Scenario(Normal(0, 1), 4.0), Scenario(Normal(2, 1), 4.0)
+        >>> plant = EventTree("valve", {"closes": (0.998, closes), "sticks": (0.002, sticks)})
+    """
+
+    event: str = eqx.field(static=True)
+    outcomes: tuple[Model, ...]
+    probabilities: Any
+    _labels: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def __init__(self, event: str, branches: Mapping[Any, tuple[Any, Any]]) -> None:
+        if not isinstance(event, str):
+            raise TypeError(f"event must be the event's name, got {event!r}")
+        form = "(probability, scenario or EventTree)"
+        if not isinstance(branches, Mapping):
+            raise TypeError(f'branches of "{event}" must be a dict of label: {form}')
+        for label, branch in branches.items():
+            if not isinstance(branch, tuple | list) or len(branch) != 2:
+                raise TypeError(f'branch {label!r} of "{event}" must be a pair {form}')
+        self.event, self._labels = event, tuple(branches)
+        self.outcomes = tuple(
+            _member(f'the outcome of branch {label!r} of "{event}"', outcome)
+            for label, (_, outcome) in branches.items()
+        )
+        self.probabilities = _probabilities(
+            [probability for probability, _ in branches.values()],
+            self._labels,
+            f'a branch of "{event}"',
+        )
+
+    def _members(self) -> tuple[Model, ...]:
+        return self.outcomes
+
+
+def strata_of(model: Model) -> list[Stratum]:
+    """The leaves of a model, depth first. A model without branches is its own only stratum."""
+    if isinstance(model, PointModel):
+        return [Stratum((), 1.0, model)]
+    assert isinstance(model, Mixture)
+    return [
+        Stratum((label, *leaf.path), probability * leaf.probability, leaf.model)
+        for label, probability, member in zip(
+            model._labels, _on_host(model.probabilities), model._members(), strict=True
+        )
+        for leaf in strata_of(member)
+    ]
+
+
+def in_order(name: str, values: Any, labels: Sequence[Hashable]) -> Any:
+    """A dict's values in the order of `labels`. Anything else is in order already."""
+    if not isinstance(values, Mapping):
+        return values
+    if set(values) != set(labels):
+        raise ValueError(
+            f"{name} has the keys {list(values)}, but the scenarios are {list(labels)}"
+        )
+    return [values[label] for label in labels]
+
+
+def _on_host(values: Any) -> Any:
+    return values if is_traced(values) else np.asarray(values, np.float64)
+
+
+def _member(name: str, model: Any) -> Model:
+    if isinstance(model, Mixture) or (isinstance(model, PointModel) and model._is_probability()):
+        return model
+    raise TypeError(
+        f"{name} must be a Scenario, a LimitState, a System or an EventTree, "
+        f"got {type(model).__name__}"
+    )
+
+
+def _probabilities(values: Any, labels: tuple[Hashable, ...], member: str) -> Any:
+    if not labels:
+        raise ValueError(f"there must be at least {member}")
+    values = as_real("probabilities", values)
+    if values.shape != (len(labels),):
+        raise ValueError(
+            f"there are {len(labels)} scenarios, but probabilities has shape {values.shape}"
+        )
+    if not is_traced(values):
+        for label, value in zip(labels, values, strict=True):
+            checks.probability(f"the probability of {label!r}", value)
+        if abs(values.sum() - 1) > _SUM_TOLERANCE:
+            cause = "missing" if values.sum() < 1 else "counted twice"
+            raise ValueError(
+                f"probabilities sum to {values.sum():.9g}, not 1: is {member} {cause}?"
+            )
+    return values

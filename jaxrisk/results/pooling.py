@@ -1,0 +1,63 @@
+"""Joins the evidence of independent rounds on one model."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk.numerics.arrays import divide, float_type
+from jaxrisk.results.evidence import Evidence, Strata
+
+
+def pool(first: Evidence, second: Evidence, share: float | None = None) -> Evidence:
+    """The evidence of both rounds. Levels and the signature are the second's alone.
+
+    Runs count equally. Where the rows are whole replicate estimates, the second round has the
+    weight `share`: by default its share of the runs used. To stay unbiased where that depends on
+    the outcome, pass its share of the runs planned.
+    """
+    n = float(first.n) + float(second.n)
+    share = float(second.n) / n if share is None else share
+    strata, weight = _pool_strata(first.strata, second.strata, share)
+    criteria = second.criteria
+    if criteria is not None:
+        criteria = first.criteria + weight[:, None] * (criteria - first.criteria)
+    return dataclasses.replace(
+        second,
+        strata=strata,
+        joint_error=None,
+        invalid=first.invalid + second.invalid,
+        witness=first.witness if first.invalid else second.witness,
+        status=max(int(first.status), int(second.status)),
+        n=int(n),
+        cost=None if second.cost is None else float(first.cost) + float(second.cost),
+        unresolved=(1 - share) * first.unresolved + share * second.unresolved,
+        criteria=criteria,
+    )
+
+
+@jax.jit
+def _pool_strata(first: Strata, second: Strata, share: Any) -> tuple[Strata, jax.Array]:
+    rows = first.rows.merge(second.rows)
+    weight = jnp.where(jnp.isfinite(second.ceiling), divide(second.rows.size, rows.size), share)
+    weight = weight.astype(float_type())
+    mean = first.rows.mean + weight * (second.rows.mean - first.rows.mean)
+    errors = (1 - weight) * first.std_error, weight * second.std_error
+    std_error = jnp.hypot(*errors)
+    one, two = (divide(error, std_error) for error in errors)
+    satterthwaite = one**4 / first.freedom + two**4 / second.freedom
+    pooled = Strata(
+        probability=second.probability,
+        rows=rows._replace(total=mean * rows.size),
+        std_error=std_error,
+        skewness=one**3 * first.skewness + two**3 * second.skewness,
+        freedom=divide(1.0, satterthwaite, first.freedom + second.freedom),
+        reach=jnp.maximum(first.reach, second.reach),
+        independent=first.independent & second.independent,
+        floor=jnp.minimum(first.floor, second.floor),
+        ceiling=jnp.maximum(first.ceiling, second.ceiling),
+        stepped=first.stepped | second.stepped,
+        exact=first.exact & second.exact,
+    )
+    return pooled, weight

@@ -1,0 +1,106 @@
+"""Results as text, as HTML for a notebook, and as plain JSON types."""
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from jaxrisk.results.status import Status
+
+_MOST_ROWS = 20
+
+_EXPLANATIONS = {
+    Status.FEW_SAMPLES: "A few runs carry the estimate, so the value may be far off and only the "
+    "robust upper bound should be used: {rare}.",
+    Status.DEGENERATE_WEIGHTS: "A few importance weights carry the estimate, so the proposal may "
+    "have missed a way to fail: {rare}.",
+    Status.NO_FAILURES: "No run failed, so only the robust upper bound says anything: {rare}.",
+    Status.NOT_CONVERGED: "A search stopped before it found its answer: {rare}.",
+    Status.CAP_REACHED: "The work was cut short: {cap}.",
+    Status.NON_FINITE: "The model returned NaN: run it outside jit and vmap to see an input that "
+    "causes it.",
+}
+
+
+class Table(NamedTuple):
+    """The first column is a name. The others are numbers, already formatted."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def text(self) -> str:
+        lines = [self.header, *self.rows]
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        return "\n".join(
+            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+            for name, *cells in lines
+        )
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        return f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
+
+
+class Report(NamedTuple):
+    lines: Sequence[str]
+    tables: Sequence[Table] = ()
+
+    def text(self) -> str:
+        blocks = ["\n".join(self.lines), *(table.text() for table in self.tables)]
+        return "\n\n".join(filter(None, blocks))
+
+    def html(self) -> str:
+        lines = "<br>".join(map(html.escape, self.lines))
+        return f"<div><p>{lines}</p>{''.join(table.html() for table in self.tables)}</div>"
+
+
+def describe(result: Any) -> Report:
+    """The report of a single `Estimate`."""
+    evidence, status = result._evidence, result.status
+    subject = "Failure probability" if evidence.is_probability else "Mean performance"
+    cost = "" if result.cost == result.n else f" ({int(result.cost):,} steps)"
+    lines = [
+        f"{subject} {result.value:.6g}, standard error {result.std_error:.3g}, "
+        f"from {int(result.n):,} runs{cost}",
+        f"One-sided {100 * float(result.confidence):.10g}% bounds ({result.bound}): "
+        f"lower {result.lower:.6g}, upper {result.upper:.6g}",
+        f"Status {status.name}",
+    ]
+    if status != Status.OK:
+        remedies = {"rare": evidence.rare_remedy, "cap": evidence.cap_remedy}
+        lines[-1] += ". " + _EXPLANATIONS[status].format(**remedies)
+    tables, parts = [], result.parts
+    if evidence.levels is not None:
+        header = "level", "reached before", "goes on", "std error", "runs", "share of cost"
+        tables.append(Table(header, [_row(f"{part.name:.6g}", part) for part in parts]))
+    elif len(parts) > 1:
+        header = "scenario", "probability", "fails with", "std error", "runs", "share of risk"
+        if len(parts) > _MOST_ROWS:
+            lines.append(f"The {_MOST_ROWS} largest of {len(parts):,} scenarios (see `parts`):")
+            parts = sorted(parts, key=lambda part: -part.share)[:_MOST_ROWS]
+        tables.append(Table(header, [_row(str(part.name), part) for part in parts]))
+    if result.criteria:
+        rows = [(str(name), f"{value:.4g}") for name, value in result.criteria.items()]
+        tables.append(Table(("criterion", "fails alone with"), rows))
+    return Report(lines, tables)
+
+
+def _row(name: str, part: Any) -> list[str]:
+    numbers = f"{part.probability:.4g}", f"{part.value:.4g}", f"{part.std_error:.2g}"
+    return [name, *numbers, f"{part.n:,}", f"{part.share:.1%}"]
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that JSON has. A number that is not finite becomes None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

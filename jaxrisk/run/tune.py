@@ -1,0 +1,49 @@
+"""The verb that shares a budget."""
+
+from typing import Any
+
+import jax
+
+from jaxrisk.allocation import Allocation
+from jaxrisk.methods.base import Method, Unsuited
+from jaxrisk.methods.choice import choose_method, with_remedy
+from jaxrisk.models.base import Model
+from jaxrisk.numerics import checks
+
+
+def tune_allocation(
+    model: Model,
+    method: Method | None = None,
+    *,
+    n: int,
+    key: jax.Array,
+    pilot: int | None = None,
+    costs: Any = None,
+    optimizer: Any = None,
+) -> Allocation:
+    """Find the shares of a budget that give the least variance, by a pilot and optax.
+
+    Pass the result to a verb as `allocation`, with another key.
+
+    Args:
+        model: A model with strata, or a `Process`.
+        method: The method that the allocation is for. The pilot measures its variance: under Latin
+            sampling, what is left after the main effects.
+        n: The budget, in runs. With `costs`, it is in their unit, and `counts` says what it buys.
+        key: A JAX random key.
+        pilot: The pilot's runs, which are not taken from `n`. The default grows with `n`.
+        costs: The cost of one run in each stratum or level, as a list, or a dict by scenario.
+        optimizer: An optax optimiser, in place of the default.
+
+    Example:
+        >>> plant = catalog.station_blackout()
+        >>> shares = tune_allocation(plant, n=25_600, key=jax.random.key(0))
+        >>> int(shares.weights.argmax())
+        0
+    """
+    method, n, key = choose_method(model, method), checks.whole("n", n), checks.typed_key(key)
+    pilot = None if pilot is None else checks.whole("pilot", pilot)
+    try:
+        return method._tune(model, n, key, pilot, costs, optimizer)
+    except Unsuited as error:
+        raise with_remedy(error, model) from None

@@ -1,0 +1,102 @@
+"""Point sets whose every coordinate is a function of (seed, row, column)."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.random import Seed, fraction, seed_of, threefry
+from jaxrisk.sampling.permutation import permute, shuffle
+from jaxrisk.sampling.points import Points
+
+MOST_ROWS = 2**31 - 1  # in one set: row numbers are 32-bit
+
+
+class PointSet(eqx.Module):
+    """A family of random point sets. Each seed picks one, and any rows can be had on their own."""
+
+    independent: ClassVar[bool] = False  # whether the rows of one set are
+
+    @abc.abstractmethod
+    def keys(self, seeds: Seed, sizes: jax.Array) -> Any:
+        """What the rows of a column share. `seeds` has axes (column, set) and `sizes` (set,).
+
+        The last two axes of every leaf of the result are (column, set).
+        """
+
+    @abc.abstractmethod
+    def tails(self, keys: Any, rows: jax.Array, sizes: jax.Array) -> jax.Array:
+        """Signed tails as (column, set, row), for uint32 `rows` with axes (set, row).
+
+        The leaves of `keys`, and `sizes`, have gained a last axis of length 1.
+        """
+
+    def whole(self, key: jax.Array, n: int, d: int) -> jax.Array:
+        """One whole set as plain uniforms of shape (n, d), strictly inside the cube."""
+        n, d = checks.whole("n", n), checks.whole("d", d)
+        if n > MOST_ROWS:
+            raise ValueError(f"n must be at most {MOST_ROWS:,}, got {n:,}")
+        return _whole(self, checks.typed_key(key), n, d)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _whole(point_set: PointSet, key: jax.Array, n: int, d: int) -> jax.Array:
+    sizes = np.full(1, n, np.uint32)
+    keys = point_set.keys(threefry(seed_of(key), jnp.arange(d)[:, None]), sizes)
+    keys, sizes = jax.tree.map(lambda leaf: leaf[..., None], (keys, sizes))
+    tails = point_set.tails(keys, jnp.arange(n, dtype=np.uint32)[None], sizes)
+    return jnp.minimum(Points(tails[:, 0]).uniforms, 1 - np.finfo(float_type()).epsneg).T
+
+
+class IndependentPoints(PointSet):
+    independent: ClassVar[bool] = True
+
+    def keys(self, seeds: Seed, sizes: jax.Array) -> Seed:
+        return seeds
+
+    def tails(self, keys: Seed, rows: jax.Array, sizes: jax.Array) -> jax.Array:
+        return jitter(np.uint32(0), np.uint32(1), threefry(keys, rows))
+
+
+class LatinPoints(PointSet):
+    """Each column has one point in each of `size` equal cells, in an order of its own."""
+
+    def keys(self, seeds: Seed, sizes: jax.Array) -> Any:
+        return seeds, shuffle(seeds, sizes)
+
+    def tails(self, keys: Any, rows: jax.Array, sizes: jax.Array) -> jax.Array:
+        seeds, order = keys
+        return jitter(permute(rows, sizes, order), sizes, threefry(seeds, rows))
+
+
+def jitter(cell: Any, cells: Any, bits: Seed) -> jax.Array:
+    """The signed tail of a point that is uniform in one of `cells` equal cells.
+
+    One bit picks a half of the cell, which lies wholly on one side of 1/2. The rest measure from
+    the end of that half that is nearer the edge of the cube, where precision is needed.
+    """
+    one = np.uint32(1)
+    half = cell + cell + (bits[1] & one)
+    upper = half >= cells
+    from_edge = jnp.where(upper, cells + cells - one - half, half)
+    width = 0.5 / jnp.asarray(cells).astype(float_type())
+    return (from_edge.astype(float_type()) + fraction(bits)) * jnp.where(upper, -width, width)
+
+
+def latin_hypercube(key: jax.Array, n: int, d: int) -> jax.Array:
+    """A Latin hypercube of `n` points in (0, 1)^d, as an array of shape (n, d).
+
+    Entry (i, j) is (π_j(i) + U_ij) / n, with independent permutations π_j and uniforms U_ij.
+    The rows are dependent: measure an error from several hypercubes, never from the rows of one.
+
+    Example:
+        >>> points = latin_hypercube(jax.random.key(0), 4, 2)
+        >>> sorted(int(4 * u) for u in points[:, 0])
+        [0, 1, 2, 3]
+    """
+    return LatinPoints().whole(key, n, d)

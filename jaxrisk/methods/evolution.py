@@ -1,0 +1,103 @@
+"""The evolution estimator: draw the order of repairs, and integrate out their times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.distributions.base import real
+from jaxrisk.distributions.parameters import arithmetic
+from jaxrisk.methods.base import Method, Plan, Unsuited
+from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
+from jaxrisk.models.base import Model
+from jaxrisk.numerics import elementary
+from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.numerics.hypoexponential import hypoexponential_tail
+from jaxrisk.numerics.random import Seed, fraction, seed_of
+from jaxrisk.numerics.sorting import sort_columns
+from jaxrisk.results.evidence import Evidence
+from jaxrisk.systems.components import Independent, in_range
+from jaxrisk.systems.structure import DEAD, IMMORTAL, Structure, count, lightest_cut
+from jaxrisk.systems.system import System
+
+_DISCRETE = (
+    "Evolution has no derivative in the failure probabilities, since they set the law of a "
+    "discrete order: use Permutation() with one probability for all the components"
+)
+
+
+class Evolution(Method):
+    """For a `System` of `Independent` components with small and very unequal probabilities.
+
+    Let every component start failed, and be repaired after an exponential time of rate −log qᵢ, so
+    that it is still down at time 1 with probability qᵢ. A run draws only the order of the repairs.
+    If the M-th makes the system work, and Λⱼ is the total rate still pending before the j-th, the
+    run's answer is
+
+        P(E₁/Λ₁ + ... + E_M/Λ_M > 1),    Eⱼ standard exponential.
+
+    Probabilities many decades apart give rates within a small factor of each other, so every cut
+    set is tried. A run costs more than one of `Permutation`, and has no derivative.
+
+    Example:
+        >>> model = risk.catalog.bridge(failure=[1e-9, 1e-3, 1e-2, 1e-8, 1e-6])
+        >>> result = risk.estimate(model, Evolution(), n=100_000, key=jax.random.key(0))
+        >>> print(f"{result.value:.1e}")
+        1.1e-12
+
+    Reference:
+        Ross (2006), CREATE report 06-001, section 4, after Elperin, Gertsbakh and Lomonosov (1991).
+    """
+
+    def _plan(self, model: Model, n: int, allocation: Any) -> Plan:
+        if not isinstance(model, System):
+            raise Unsuited(f"Evolution needs a System, got {type(model).__name__}")
+        if not isinstance(model.components, Independent):
+            name = type(model.components).__name__
+            raise Unsuited(f"Evolution needs Independent components, got {name}")
+        layout = Layout.of(n, 1, model.structure._width(), allocation)
+        failure = in_range(no_derivative(model.components.failure, _DISCRETE))
+        xp = arithmetic(failure)
+        with np.errstate(divide="ignore"):
+            rates = xp.abs(xp.log(xp.broadcast_to(failure, (model.size,))))
+        lightest = xp.asarray(lightest_cut(model.structure, rates), float)
+        return _EvolutionPlan(layout, model.structure, rates, lightest)
+
+
+class _EvolutionPlan(OrderPlan):
+    layout: Layout
+    structure: Structure
+    rates: Any  # (component,): 0 for one that always fails, infinite for one that never does
+    lightest: Any  # no cut set has a smaller total rate
+
+    def start(self, key: jax.Array) -> Seed:
+        return seed_of(key)
+
+    def block(self, state: Seed, index: jax.Array) -> Statistics:
+        size, rates = self.structure.size, real(self.rates)[:, None]
+        uniforms = fraction(self.layout.bits(state, 0, index, size))
+        # The later a repair, the shorter the life. Positive floats order as their bits do.
+        lives = jnp.abs(rates / elementary.log(uniforms)).astype(np.float32)
+        lives = free_life(lax.bitcast_convert_type(lives, np.uint32))
+        dead, immortal = rates == 0, jnp.isinf(rates)
+        lives = jnp.where(dead, DEAD, jnp.where(immortal, IMMORTAL, lives))
+        critical = self.structure._critical(lives)
+        pending = lax.cumsum(sort_columns(lives, jnp.broadcast_to(rates, lives.shape))[1], 0)
+        # The system is down while at least `critical` free components await repair.
+        down = np.arange(1, size + 1)[:, None] >= count(dead) + critical
+        values = jnp.where(critical == 0, 1, hypoexponential_tail(jnp.where(down, pending, np.inf)))
+        values = jnp.where(jnp.isnan(rates).any(), np.nan, values)
+        return Statistics.of(values[None], self.layout.used(index))
+
+    def finish(self, state: Seed, statistics: Statistics) -> Evidence:
+        # The slowest that repairs can be: the lightest cut waits to the last, and the lightest
+        # components go just before it.
+        rates = real(self.rates)
+        ordered = jnp.sort(jnp.where(rates > 0, rates, np.inf))
+        pending = self.lightest + jnp.cumsum(jnp.append(0, ordered[:-1]))
+        possible = pending <= jnp.where(jnp.isinf(rates), 0, rates).sum() * (1 + 1e-5)
+        ceiling = hypoexponential_tail(jnp.where(possible, pending, np.inf)[:, None])[0]
+        floor, ceiling = settled(self.structure, rates > 0, jnp.isfinite(rates), ceiling)
+        return evidence_of(statistics, floor, ceiling)

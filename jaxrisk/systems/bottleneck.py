@@ -1,0 +1,101 @@
+"""How long the terminals of a graph stay connected, given the lives of its edges.
+
+That is the shortest life on the best tree that joins them. Lives have axes (edge, row).
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.numerics.sorting import take_rows
+from jaxrisk.systems.graph import Graph
+from jaxrisk.systems.structure import DEAD, IMMORTAL
+
+_SWEEPS_PER_HOP = 3  # best paths wander: measured on grids
+_SCATTER_COST = 100  # of an edge in a round of contraction, in slots of a sweep
+_UNROLLED_SLOTS = 8
+
+
+def connected_life(graph: Graph, lives: jax.Array) -> jax.Array:
+    """By whichever of the two algorithms should be the faster on this graph."""
+    sweeps = min(_SWEEPS_PER_HOP * (max(graph.hops.values()) + 2), graph.nodes)
+    relaxing = sweeps * graph.nodes * graph.degree
+    contracting = _SCATTER_COST * len(graph.ends) * math.log2(graph.nodes)
+    return (by_relaxation if relaxing <= contracting else by_contraction)(graph, lives)
+
+
+def by_relaxation(graph: Graph, lives: jax.Array) -> jax.Array:
+    """Spread, from the first terminal, how long each node stays joined to it.
+
+    Every row does the same arithmetic, so this vectorises; but a sweep advances just one hop.
+    """
+    nodes, edges = graph.neighbours()
+
+    def sweep(_: object, joined: jax.Array) -> jax.Array:
+        if graph.degree > _UNROLLED_SLOTS:
+            offers = [jnp.minimum(take_rows(joined, nodes), take_rows(lives, edges)).max(0)]
+        else:
+            offers = [
+                jnp.minimum(take_rows(joined, node), take_rows(lives, edge))
+                for node, edge in zip(nodes, edges, strict=True)
+            ]
+        return functools.reduce(jnp.maximum, offers, joined)
+
+    def advance(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        before = lax.fori_loop(0, stride, sweep, state[0])
+        after = sweep(None, before)
+        return after, (after != before).any()
+
+    stride = max(graph.hops.values()) // 2 + 2
+    source = np.arange(graph.nodes)[:, None] == graph.terminals[0]
+    joined = jnp.where(source, IMMORTAL, jnp.zeros_like(lives[:1]))
+    joined, _ = lax.while_loop(lambda state: state[1], advance, (joined, joined.any()))
+    return take_rows(joined, graph.terminals[1:]).min(0)
+
+
+def by_contraction(graph: Graph, lives: jax.Array) -> jax.Array:
+    """Borůvka's rounds: each cluster joins the neighbour across its longest-lived edge.
+
+    The edges that leave a cluster with some terminals, but not all, are a cut set, and the system
+    ends with the shortest-lived of those cuts. It takes at most log₂(nodes) rounds on any graph.
+    """
+    near, far = np.concatenate([graph.ends, graph.ends[:, ::-1]]).T
+    own = jnp.arange(graph.nodes, dtype=np.int32)
+
+    def one_row(life: jax.Array) -> jax.Array:
+        life = jnp.tile(life, 2)
+
+        def apart(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+            cluster, end = state
+            homes = take_rows(cluster, graph.terminals)
+            return (homes != homes[0]).any() & (end != DEAD)
+
+        def contract(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            cluster, end = state
+            inside, outside = take_rows(cluster, near), take_rows(cluster, far)
+            offer = jnp.where(inside == outside, DEAD, life)
+            best = jnp.zeros(graph.nodes, life.dtype).at[inside].max(offer)
+            # Among equal lives the lowest neighbour wins, so the only cycles are pairs.
+            wins = (offer == take_rows(best, inside)) & (offer != DEAD)
+            none = jnp.full_like(own, graph.nodes)
+            parent = none.at[inside].min(jnp.where(wins, outside, graph.nodes))
+            parent = jnp.where(best == DEAD, own, parent)
+            parent = jnp.where(take_rows(parent, parent) == own, jnp.minimum(own, parent), parent)
+            end = jnp.minimum(end, take_rows(best, take_rows(cluster, graph.terminals)).min())
+            return take_rows(_roots(parent), cluster), end
+
+        return lax.while_loop(apart, contract, (own, jnp.asarray(IMMORTAL)))[1]
+
+    return jax.vmap(one_row, 1)(lives)
+
+
+def _roots(parent: jax.Array) -> jax.Array:
+    def jump(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        higher = take_rows(state[0], state[0])
+        return higher, (higher != state[0]).any()
+
+    return lax.while_loop(lambda state: state[1], jump, (parent, jnp.asarray(True)))[0]

@@ -1,0 +1,198 @@
+"""Components that depend on each other through a shared random environment."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxrisk.distributions.base import Distribution, real
+from jaxrisk.distributions.discrete import Constant, Empirical
+from jaxrisk.models.function import Function, freeze
+from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.binomial import binomial_pmf
+from jaxrisk.sampling.points import Points
+from jaxrisk.systems.components import (
+    Components,
+    Counts,
+    FirstStage,
+    checked_failure,
+    draw_independent,
+    in_range,
+    size_of,
+    split_stages,
+)
+from jaxrisk.systems.quadrature import mix_counts
+
+_CHECKED_SCORE = 6.0  # a value out of range is an error within it, and is clipped beyond it
+_MOST_ATOMS = 4096
+
+
+class _Environment(Components):
+    environment: eqx.AbstractVar[Distribution]
+
+    @abc.abstractmethod
+    def _bounded(self, value: jax.Array) -> jax.Array:
+        """What must lie in [0, 1], at one value of the environment."""
+
+    def _failure(self, bounded: jax.Array) -> jax.Array:
+        """From (1 or component, row) to the failure probabilities, with the same axes."""
+        return bounded
+
+    def _columns(self, size: int) -> int:
+        return size + 1
+
+    def _draw(self, points: Points, size: int) -> tuple[jax.Array, jax.Array]:
+        return draw_independent(points[1:], self._failure_at(points[0]))
+
+    def _counts(self, size: int, among: Any) -> Counts:
+        def pmf_at(scores: jax.Array) -> jax.Array:
+            return binomial_pmf(size, self._failure_at(Points(scores, are_scores=True))[0], among)
+
+        law = self.environment
+        if isinstance(law, Constant | Empirical):
+            atoms = real(law.samples if isinstance(law, Empirical) else law.value).ravel()
+            if len(atoms) <= _MOST_ATOMS:
+                failure = self._failure(in_range(self._bounded_at(atoms)))
+                return Counts(binomial_pmf(size, failure[0], among).mean(0))
+        return mix_counts(pmf_at, size)
+
+    def _bounded_at(self, values: jax.Array) -> jax.Array:
+        return real(jax.vmap(self._bounded, out_axes=-1)(values)).reshape(-1, len(values))
+
+    def _failure_at(self, points: Points) -> jax.Array:
+        bounded = self._bounded_at(self.environment._transform(points))
+        remote = jnp.abs(points.scores) > _CHECKED_SCORE
+        bounded = jnp.where(
+            remote & (bounded > 1), 1, jnp.where(remote & (bounded < 0), 0, bounded)
+        )
+        return self._failure(in_range(bounded))
+
+    def _check_range(self, complaint: str) -> None:
+        if is_traced(self):
+            return
+        with jax.ensure_compile_time_eval():
+            values, bounded = map(np.asarray, _survey(self))
+        bad = np.argwhere(~((bounded >= 0) & (bounded <= 1)))
+        if len(bad):
+            raise ValueError(complaint.format(at=values[bad[0, 1]], got=bounded[tuple(bad[0])]))
+
+
+@jax.jit
+def _survey(law: _Environment) -> tuple[jax.Array, jax.Array]:
+    scores = np.linspace(-_CHECKED_SCORE, _CHECKED_SCORE, 385)
+    scores = scores[np.argsort(np.abs(scores))]  # so that the likeliest fault is the one reported
+    values = law.environment._transform(Points(real(scores), are_scores=True))
+    return values, law._bounded_at(values)
+
+
+class CommonEnvironment(_Environment):
+    """Components that fail independently given a random environment Θ.
+
+        P(j of n fail) = C(n, j) E[q(Θ)^j (1 − q(Θ))^(n − j)]
+
+    `Permutation` integrates Θ out by adaptive quadrature, so it adds no sampling error.
+
+    Args:
+        environment: The distribution of Θ.
+        failure: The function q, from one value of Θ to the probability that a component fails.
+            It may have steps, though derivatives then ignore how they move. If it returns one
+            probability for each component, use `MonteCarlo`, `LatinHypercube` or `Sobol`.
+
+    Example:
+        >>> wind = risk.Weibull(shape=2, scale=12)
+        >>> poles = CommonEnvironment(wind, lambda speed: jax.nn.sigmoid((speed - 45) / 4))
+
+    Reference:
+        Ross (2006), CREATE report 06-001, section 2.
+    """
+
+    environment: Distribution
+    failure: Function
+
+    def __init__(self, environment: Distribution, failure: Callable[[jax.Array], Any]) -> None:
+        self.environment = _checked_environment(environment)
+        if not callable(failure):
+            raise TypeError(f"failure must be a function of the environment, got {failure!r}")
+        self.failure = freeze(failure, np.float64(0))
+        output = self.failure.output
+        if not isinstance(output, jax.ShapeDtypeStruct) or output.ndim > 1:
+            raise ValueError(
+                f"failure must return one probability or one for each component, got {output}"
+            )
+        self._check_range(
+            "failure must return a probability in [0, 1], got {got:.6g} where the environment "
+            "is {at:.6g}"
+        )
+
+    def _size(self) -> int | None:
+        return self.failure.output.shape[0] if self.failure.output.ndim else None
+
+    def _bounded(self, value: jax.Array) -> jax.Array:
+        return self.failure(value)
+
+    def _stages(self, size: int, reference: Any) -> tuple[FirstStage | None, Components]:
+        if self.failure.output.size > 1:
+            raise ValueError(
+                "Permutation needs a CommonEnvironment whose failure is the same for every "
+                "component: use ScaledEnvironment, or the method LatinHypercube()"
+            )
+        return super()._stages(size, reference)
+
+
+class ScaledEnvironment(_Environment):
+    """Given Θ in [0, 1], component i works with probability Θ (1 − `failure[i]`), independently.
+
+    Args:
+        environment: The distribution of Θ.
+        failure: The probability of failure at Θ = 1: one number, or one for each component.
+
+    Example:
+        >>> links = ScaledEnvironment(risk.Beta(50, 1), [0.01, 0.02, 0.015])
+
+    Reference:
+        Ross (2006), CREATE report 06-001, section 3.
+    """
+
+    environment: Distribution
+    failure: Any
+
+    def __init__(self, environment: Distribution, failure: ArrayLike) -> None:
+        self.environment = _checked_environment(environment)
+        self.failure = checked_failure(failure)
+        self._check_range("environment must lie in [0, 1], but it reaches {at:.6g}")
+
+    def _size(self) -> int | None:
+        return size_of(self.failure)
+
+    def _bounded(self, value: jax.Array) -> jax.Array:
+        return value
+
+    def _failure(self, bounded: jax.Array) -> jax.Array:
+        return (1 - bounded) + bounded * real(in_range(self.failure)).reshape(-1, 1)
+
+    def _stages(self, size: int, reference: Any) -> tuple[FirstStage | None, Components]:
+        # The environment can fail any component, so the first stage may not make one work for good.
+        if reference is not None:
+            least = self.failure.min()
+            if is_traced((reference, least)):
+                reference = jnp.where(reference <= least, reference, np.nan)
+            elif reference > least:
+                raise ValueError(
+                    f"reference must be at most the least failure probability of a "
+                    f"ScaledEnvironment, {least:.6g}, got {reference:.6g}"
+                )
+        first, common = split_stages(self.failure, size, reference, lambda each: each.min())
+        if first is not None:
+            first = FirstStage(np.zeros(size, bool), first.chance * ~first.reliable)
+        return first, eqx.tree_at(lambda law: law.failure, self, common)
+
+
+def _checked_environment(environment: Any) -> Distribution:
+    if not isinstance(environment, Distribution):
+        raise TypeError(f"environment must be one distribution, got {environment!r}")
+    return environment

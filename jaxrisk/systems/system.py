@@ -1,0 +1,159 @@
+"""Models made of components that either work or fail."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.distributions.base import real
+from jaxrisk.models.base import Limits, PointModel, Response
+from jaxrisk.models.function import Function
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.sampling.points import Points
+from jaxrisk.systems.components import Components
+from jaxrisk.systems.function import FunctionStructure, freeze_on_states
+from jaxrisk.systems.probing import probe
+from jaxrisk.systems.structure import Structure
+
+_STEPPED = (
+    "sampled component states have no derivative in the components' law: use Permutation(), "
+    "which sums over the number of failures"
+)
+
+
+class ComponentModel(PointModel):
+    """The mean of a function of which components work."""
+
+    components: eqx.AbstractVar[Components]
+    size: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def _value(self, states: jax.Array) -> jax.Array:
+        """The function: (component, row) to (row,)."""
+
+    def _dimension(self, conditional: bool) -> int:
+        return self.components._columns(self.size)
+
+    def _respond(self, points: Points, conditional: bool, used: jax.Array) -> Response:
+        states, valid = no_derivative(self.components, _STEPPED)._draw(points, self.size)
+        value = jnp.where(valid, self._value(states), np.nan)
+        return Response(value, jnp.zeros_like(value, shape=(0, len(value))))
+
+    def _inputs_at(self, points: Points) -> jax.Array:
+        return self.components._draw(points, self.size)[0]
+
+
+class System(ComponentModel):
+    """A system that works or fails according to its components. Verbs estimate P(it fails).
+
+    Args:
+        structure: A `Network`, `KOutOfN`, `Consecutive`, `PathSets`, `CutSets` or `FaultTree`; or
+            a JAX function from one boolean vector, true where a component works, to whether the
+            system works. It must be monotone: no repair may bring the system down. A function is
+            checked at every state up to 15 components, and at a sample of states beyond.
+        components: The law of their failures, such as `Independent(0.01)`.
+        size: The number of components, if neither of the above fixes it.
+
+    Example:
+        >>> pumps = System(KOutOfN(2, 3), Independent(0.1))
+        >>> print(f"{risk.estimate(pumps, n=100, key=jax.random.key(0)).value:.3f}")
+        0.028
+    """
+
+    structure: Structure
+    components: Components
+    size: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        structure: Structure | Callable[[jax.Array], Any],
+        components: Components,
+        size: int | None = None,
+    ) -> None:
+        self.size, self.components = _agreed_size(structure, components, size), components
+        if not isinstance(structure, Structure):
+            structure = FunctionStructure(structure, self.size)
+        self.structure = structure
+
+    def _value(self, states: jax.Array) -> jax.Array:
+        return real(~self.structure._works(states))
+
+
+class Performance(ComponentModel):
+    """The mean of a real-valued function of the components, such as the capacity that is left.
+
+    The function need not be monotone. The default bound allows for states too rare to have been
+    drawn if it knows the function's range: that is so up to 15 components, and beyond if the
+    function is found to be monotone, in either direction.
+
+    Args:
+        function: A JAX function from one boolean vector, true where a component works, to a number.
+        components: The law of their failures.
+        size: The number of components, if `components` does not fix it.
+
+    Example:
+        >>> supply = Performance(lambda works: 50.0 * works.sum(), Independent(0.1), size=4)
+        >>> print(f"{risk.estimate(supply, n=100, key=jax.random.key(0)).value:.1f}")
+        180.0
+    """
+
+    function: Function
+    components: Components
+    # Leaves, since they depend on the numbers that the function captured.
+    _monotone: Any
+    _extremes: Any
+    size: int = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[[jax.Array], Any], components: Components, size: int | None = None
+    ) -> None:
+        self.size, self.components = _agreed_size(function, components, size), components
+        self.function = freeze_on_states("function", function, self.size)
+        found, monotone = probe(self.function, self.size), False
+        self._extremes = np.array([-np.inf, np.inf])
+        if found is not None and np.isfinite(found.values).all():
+            if found.depth > self.size:
+                self._extremes = np.array([found.values.min(), found.values.max()], float)
+            worse, better = found.values.astype(float)[found.pairs]
+            rounding = 8 * np.finfo(real(0).dtype).eps * np.abs(better).max()
+            monotone = (better - worse >= -rounding).all() or (better - worse <= rounding).all()
+        self._monotone = np.array(monotone, float)
+
+    def _value(self, states: jax.Array) -> jax.Array:
+        return real(jax.vmap(self.function, 1)(states))
+
+    def _is_probability(self) -> bool:
+        return False
+
+    def _ends(self) -> jax.Array:
+        """The values with all components working, and with none."""
+        return self._value(jnp.tile(np.array([True, False]), (self.size, 1)))
+
+    def _limits(self, conditional: bool) -> Limits:
+        ends = self._ends()
+        limits = jnp.where(self._monotone > 0, jnp.stack([ends.min(), ends.max()]), self._extremes)
+        return Limits(limits[0], limits[1], jnp.isfinite(limits).all())
+
+
+def _agreed_size(structure: Any, components: Any, size: Any) -> int:
+    if not isinstance(components, Components):
+        raise TypeError(
+            f"components must be a law such as Independent(failure), got {components!r}"
+        )
+    sizes = {
+        "the structure": structure.size if isinstance(structure, Structure) else None,
+        type(components).__name__: components._size(),
+        "size": None if size is None else checks.whole("size", size),
+    }
+    given = {name: number for name, number in sizes.items() if number is not None}
+    if not given:
+        raise ValueError("the number of components is not known: pass size")
+    if len(set(given.values())) > 1:
+        listed = ", ".join(f"{name} says {number}" for name, number in given.items())
+        raise ValueError(f"the numbers of components differ: {listed}")
+    return next(iter(given.values()))

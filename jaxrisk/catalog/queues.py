@@ -1,0 +1,54 @@
+"""Queueing networks whose buffers rarely overflow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.models.process import Process
+from jaxrisk.numerics import checks
+
+Counts = tuple[jax.Array, jax.Array]
+
+
+def tandem_queue(arrival: Any, first: Any, second: Any, capacity: Any) -> Process:
+    """Two exponential servers in a row: does a station fill before the system empties?
+
+    The state counts the customers at each station, the one in service included, and starts at
+    (1, 0). One step is one arrival or departure. The importance is the larger count.
+
+    Args:
+        arrival: The rate at which customers reach the first station.
+        first: The service rate of the first station.
+        second: The service rate of the second station.
+        capacity: The count at either station that is a failure.
+
+    Example:
+        >>> queue = tandem_queue(1.0, 1.9, 1.9, capacity=20)  # fails with probability 1.000202e-5
+
+    Reference:
+        Crain, Chen and Shortle (2011), "Combining simulation allocation and optimal splitting
+        for rare-event simulation optimization", section 4.
+    """
+    given = {"arrival": arrival, "first": first, "second": second, "capacity": capacity}
+    arrival, first, second, capacity = (
+        checks.scalar(name, checks.positive(name, value)) for name, value in given.items()
+    )
+    rates = arrival, first, second
+
+    def step(counts: Counts, u: jax.Array) -> Counts:
+        front, back = counts
+        upstream = rates[0] + jnp.where(front > 0, rates[1], 0)
+        event = u[0] * (upstream + jnp.where(back > 0, rates[2], 0))
+        arrives, leaves = event < rates[0], (event >= upstream) & (back > 0)
+        moves = ~arrives & ~leaves & (front > 0)
+        return front + arrives - moves, back + moves - leaves
+
+    return Process(
+        initial=(np.int32(1), np.int32(0)),
+        step=step,
+        importance=lambda counts: jnp.maximum(*counts),
+        target=capacity,
+        stopped=lambda counts: counts[0] + counts[1] == 0,
+    )

@@ -1,0 +1,46 @@
+"""Plain Monte Carlo on a process: every run goes from the start to its end."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxrisk.methods.process_plan import ProcessPlan, Schedule, Totals, guarded
+from jaxrisk.methods.splitting_pilot import Survey, survey_stages
+from jaxrisk.methods.splitting_stage import pool_limit
+from jaxrisk.models.process import Process
+from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.random import Seed
+from jaxrisk.results.evidence import Strata
+from jaxrisk.results.tally import Tally
+
+_BLOCK = 2**17  # runs: enough that the wait for the longest is small beside the rest
+_SCOUTS = 2**12  # the most runs that measure the cost of one
+
+
+class CrudePlan(ProcessPlan):
+    """One level, at the target. Its runs are independent, so they are the rows."""
+
+    def scout(self, seed: Seed, size: Any, allowance: Any) -> Survey:
+        thresholds = jnp.reshape(self.process.target, 1)
+        most = jnp.minimum(size, _SCOUTS)
+        return survey_stages(self.process, seed, thresholds, False, _SCOUTS, size, most, allowance)
+
+    def prepare(self, seed: Seed) -> tuple[Schedule, None]:
+        count, longer = divmod(self.n, self.blocks)
+        thresholds = jnp.reshape(self.process.target, 1)
+        return Schedule(thresholds, jnp.array([count]), self.blocks, longer), None
+
+    def conclude(self, schedule: Schedule, totals: Totals) -> dict[str, Any]:
+        outcomes = jnp.array([[0, 1]], float_type())
+        rows = Tally.of(outcomes, jnp.stack([totals.runs - totals.hits, totals.hits], -1))
+        return {
+            "strata": Strata.from_rows(rows, stepped=True),
+            "unresolved": 0.0,
+            "rare_remedy": "use Splitting, or raise n",
+        }
+
+
+def crude_plan(process: Process, n: int) -> CrudePlan:
+    """`n` independent runs."""
+    blocks = min(n, 2 * -(-n // (2 * min(_BLOCK, pool_limit(process)))))
+    return CrudePlan(guarded(process, n), None, n, blocks, blocks, 1, -(-n // blocks))

@@ -1,0 +1,167 @@
+"""The pilot of splitting: it places the levels, and measures their chances and costs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.allocation import Allocation, minimize, ostre, splitting_variance
+from jaxrisk.methods.splitting_stage import Pool
+from jaxrisk.models.process import Process
+from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.random import Seed, threefry
+
+_CHANCE = 0.2  # of passing a level: it minimises (1 − p) / (p log² p), the work for a given error
+# A level that all runs pass still needs runs, or the variety of the states would be lost there.
+_HIGHEST_CHANCE = 0.9
+
+
+class Survey(NamedTuple):
+    """What is known of the stages. Arrays have axis (level,), padded with the target."""
+
+    thresholds: Any
+    runs: Any
+    hits: Any
+    steps: Any
+    n: Any = 0  # all the runs that it took, those that placed levels included
+    cost: Any = 0.0  # their steps
+    invalid: Any = 0
+    witness: Any = None
+
+    def used(self) -> jax.Array:
+        return stages_used(self.thresholds)
+
+    def rates(self) -> tuple[jax.Array, jax.Array]:
+        """The chance and the steps of one run. A level never tried is like the last that was."""
+        tried = jnp.maximum((self.runs > 0).sum() - 1, 0)
+        like = jnp.minimum(jnp.arange(len(self.runs)), tried)
+        runs, hits, steps = (jnp.asarray(x, float_type())[like] for x in self[1:4])
+        chances = jnp.minimum((hits + 0.5) / (runs + 1), _HIGHEST_CHANCE)
+        return jnp.where(self.used(), chances, 1), jnp.maximum(steps / jnp.maximum(runs, 1), 1)
+
+
+def stages_used(thresholds: Any) -> jax.Array:
+    """Which stages are real: those up to the first that ends at the target."""
+    return jnp.concatenate([jnp.array([True]), jnp.asarray(thresholds[:-1] < thresholds[-1])])
+
+
+class _Pilot(NamedTuple):
+    survey: Survey
+    pool: Pool
+    level: jax.Array
+    attempt: jax.Array  # addresses the random numbers
+    size: jax.Array  # of the next pass
+    placed: jax.Array  # whether the level has its threshold
+    over: jax.Array
+
+
+def survey_stages(
+    process: Process,
+    seed: Seed,
+    thresholds: jax.Array,
+    place: bool,
+    depth: int,
+    size: Any,
+    most: Any,
+    allowance: Any = np.inf,
+) -> Survey:
+    """Climb the levels with passes of `size` runs, within `most` runs and `allowance` steps.
+
+    With `place`, the thresholds all start at the target. A pass then first follows its runs to
+    their ends, sets the level at a quantile of their peaks, and is replayed up to that level.
+    A pass that shows too little is repeated with twice the runs, up to `depth`.
+    """
+    target, last = thresholds[-1], len(thresholds) - 1
+    size = jnp.minimum(size, depth).astype(np.int32)
+
+    def seeds(attempt: Any) -> Seed:
+        return threefry(seed, jnp.reshape(attempt, 1))
+
+    def proceed(pilot: _Pilot) -> _Pilot:
+        survey, level, placed = pilot.survey, pilot.level, pilot.placed
+        room = jnp.where(placed, most - survey.n, (most - survey.n) // 2)
+        count = jnp.minimum(pilot.size, room).astype(np.int32)
+        threshold = survey.thresholds[level]
+        pool, outcome = pilot.pool.advance(
+            process,
+            seeds(pilot.attempt),
+            count,
+            threshold,
+            allowance=allowance - survey.cost,
+            keep=placed,
+        )
+        hits, replay = outcome.hits[0], jnp.array(False)
+        if place:
+            chosen = lax.cond(placed, lambda *_: target, _next_level, pool.ends.peak, count, target)
+            replay = ~placed & (chosen < jnp.inf) & outcome.finished
+            threshold = jnp.where(replay, chosen, threshold)
+        counted = ~replay & outcome.finished
+        survey = Survey(
+            survey.thresholds.at[level].set(threshold),
+            survey.runs.at[level].add(counted * count),
+            survey.hits.at[level].add(counted * hits),
+            survey.steps.at[level].add(counted * outcome.steps),
+            survey.n + count,
+            survey.cost + outcome.steps,
+            survey.invalid + outcome.invalid,
+            pool.witness,
+        )
+        # The hits of a pass replace its entries, so a level cannot be tried again after one.
+        passed = placed & (hits > 0)
+        level += passed
+        placed = (not place) | replay | (level == last)
+        over = (passed & (threshold >= target)) | ~outcome.finished | (survey.invalid > 0)
+        over |= (most - survey.n < 2 - placed) | (2 * outcome.capped[0] > count)
+        return _Pilot(
+            survey,
+            pool._replace(sizes=jnp.where(passed, outcome.hits, pool.sizes)),
+            level,
+            pilot.attempt + ~replay,
+            jnp.where(passed, size, jnp.where(replay, count, jnp.minimum(2 * count, depth))),
+            placed,
+            over,
+        )
+
+    pool = Pool.launch(process, seeds(0), depth, np.int32(depth))
+    zero, zeros = jnp.zeros((), int), jnp.zeros(len(thresholds), float_type())
+    survey = Survey(thresholds, zeros, zeros, zeros, zero, zeros[0], zero, pool.witness)
+    first = _Pilot(survey, pool, zero, zero, size, jnp.array(not place or not last), zero > 0)
+    return lax.while_loop(lambda pilot: ~pilot.over, proceed, first).survey
+
+
+def _next_level(peaks: jax.Array, count: jax.Array, target: jax.Array) -> jax.Array:
+    """A level that about a fifth of the runs reached, or infinity if they all peaked alike."""
+    made = jnp.arange(len(peaks)) < count
+    peaks = jnp.where(made & ~jnp.isnan(peaks), jnp.minimum(peaks, target), -jnp.inf)
+    quantile = jnp.sort(peaks)[len(peaks) - jnp.ceil(_CHANCE * count).astype(int)]
+    lowest = jnp.where(peaks > -jnp.inf, peaks, jnp.inf).min()
+    above = jnp.where(peaks > lowest, peaks, jnp.inf).min()
+    return jnp.where(quantile >= target, target, jnp.maximum(quantile, above))
+
+
+def share_by_rule(survey: Survey, runs: Any, costs: Any = None) -> jax.Array:
+    """`runs` shared among the stages by the OSTRE rule."""
+    chances, measured = survey.rates()
+    counts = ostre(chances, budget=1.0, costs=measured if costs is None else costs)
+    return counts / counts.sum() * runs
+
+
+def share_by_search(
+    survey: Survey, runs: Any, costs: Any = None, optimizer: Any = None
+) -> Allocation:
+    """The least exact relative variance for the steps that `share_by_rule` would take."""
+    chances, measured = survey.rates()
+    costs = measured if costs is None else costs
+    start = jnp.maximum(share_by_rule(survey, runs, costs), survey.used())
+    return minimize(
+        lambda counts: splitting_variance(chances, counts, relative=True),
+        start,
+        budget=(costs * start).sum(),
+        costs=costs,
+        least=survey.used(),
+        most=jnp.where(survey.used(), jnp.inf, 0),
+        optimizer=optimizer,
+        steps=500,
+    )

@@ -1,0 +1,84 @@
+"""The plan of fixed-effort splitting: a pilot, then independent replicates."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.allocation.shares import apportion
+from jaxrisk.methods.process_plan import ProcessPlan, Schedule, Totals, most_events
+from jaxrisk.methods.splitting_pilot import (
+    Survey,
+    share_by_rule,
+    share_by_search,
+    stages_used,
+    survey_stages,
+)
+from jaxrisk.methods.splitting_stage import pool_limit
+from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.random import Seed
+from jaxrisk.results.evidence import Levels, Strata
+
+_PLACING_DEPTH, _MEASURING_DEPTH = 2**10, 2**14  # the most runs in one pass of a pilot
+
+
+class SplittingPlan(ProcessPlan):
+    """`rule` is "equal", "ostre", "optimal", or "given" for `weights`."""
+
+    thresholds: Any  # (level,); all at the target if the pilot is to place them
+    weights: Any
+    rule: str = eqx.field(static=True)
+    place: bool = eqx.field(static=True)
+    pilot_size: int = eqx.field(static=True)  # the runs in one pass
+    pilot_most: int = eqx.field(static=True)  # in all; 0 for no pilot
+
+    def scout(self, seed: Seed, size: Any, allowance: Any, most: int = 2**18) -> Survey:
+        depth = _PLACING_DEPTH if self.place else _MEASURING_DEPTH
+        depth = min(depth, pool_limit(self.process), most)
+        thresholds = jnp.asarray(self.thresholds)
+        return survey_stages(
+            self.process, seed, thresholds, self.place, depth, size, most, allowance
+        )
+
+    def survey(self, seed: Seed) -> Survey:
+        """The pilot of an estimate, which is limited in runs and not in steps."""
+        return self.scout(seed, self.pilot_size, np.inf, self.pilot_most)
+
+    def prepare(self, seed: Seed) -> tuple[Schedule, Survey | None]:
+        pilot = self.survey(seed) if self.pilot_most else None
+        thresholds, weights = self.thresholds, self.weights
+        runs: Any = self.n // self.replicates
+        if pilot is not None:
+            thresholds, runs = pilot.thresholds, (self.n - pilot.n) // self.replicates
+            if self.rule == "ostre":
+                weights = share_by_rule(pilot, runs)
+            elif self.rule == "optimal":
+                weights = share_by_search(pilot, runs).weights
+        used = stages_used(thresholds)
+        weights = jnp.where(used, weights, 0)
+        counts = apportion(jnp.where(weights.any(), weights, used), runs, used)
+        return Schedule(thresholds, counts, self.replicates), pilot
+
+    def conclude(self, schedule: Schedule, totals: Totals) -> dict[str, Any]:
+        replicates = jax.tree.map(lambda x: x[None], totals.estimates)
+        chances = Strata.from_rows(totals.chances)
+        # Past a level that no run reached, all that is known is that its chance is small.
+        # Runs from one entry state count as one trial, as they may all share its handicap.
+        barred = (totals.runs > 0) & (totals.hits == 0)
+        bound = divide(totals.arrived, totals.estimates.size) * divide(
+            most_events(0.0), totals.trials
+        )
+        return {
+            "strata": Strata.from_rows(replicates, ceiling=np.inf),
+            "levels": Levels(
+                schedule.thresholds,
+                totals.chances.mean,
+                chances.std_error,
+                totals.runs,
+                totals.steps,
+            ),
+            "unresolved": jnp.where(barred, bound, 0).sum(),
+            "rare_remedy": "raise n, set the levels closer together, or improve the importance",
+        }

@@ -1,0 +1,158 @@
+"""One stage of splitting for several replicates at once: restart the survivors, keep the hits."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.methods.splitting_lanes import NOWHERE, Ends, Starts, put, run_queue
+from jaxrisk.models.process import Process
+from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.random import Seed, threefry, uniform
+
+_CHUNK = 256  # runs handled at a time between stages, so that the work follows their count
+_MOST_RUNS, _MOST_BYTES = 2**19, 2**25  # in one pool
+_LANES = 128  # more gain nothing on a CPU, and idle for longer at the end of a stage
+_STEPS, _START, _OFFSET = range(3)  # the uses of a stage's seed
+
+
+def pool_limit(process: Process) -> int:
+    """The most runs that one pool should hold."""
+    state = jax.tree.leaves(process.step.output)
+    return int(np.clip(_MOST_BYTES // (16 * sum(x.size for x in state) + 8), 4096, _MOST_RUNS))
+
+
+class Outcome(NamedTuple):
+    """What the runs of a stage did."""
+
+    hits: jax.Array  # (replicate,)
+    capped: jax.Array  # (replicate,)
+    invalid: jax.Array
+    steps: jax.Array
+    finished: jax.Array  # whether the allowance of steps sufficed
+
+
+class Pool(NamedTuple):
+    """The states from which runs start and in which they end.
+
+    Run i of replicate r has slot i · width + r.
+    """
+
+    entries: Any
+    sizes: jax.Array  # (replicate,): how many entries each has
+    ends: Ends
+    witness: Any  # a state whose importance is NaN, if there was one
+
+    @staticmethod
+    def launch(process: Process, seeds: Seed, depth: int, count: jax.Array) -> "Pool":
+        """Room for `depth` runs of each replicate, and first states for `count` of them."""
+        width = len(seeds[0])
+        first = process._first(np.zeros(2, np.uint32))
+        rows = _rows(width)
+        slots = -(-depth // rows) * rows * width
+        states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), first)
+        ends = Ends(jnp.zeros(slots, float_type()), states)
+        if not process._is_drawn():
+            return Pool(states, jnp.ones(width, np.int32), ends, first)
+
+        def draw(runs: jax.Array, states: Any) -> Any:
+            words = jnp.stack(threefry(seeds, runs, _START), -1).reshape(-1, 2)
+            return jax.tree.map(
+                lambda pool, new: lax.dynamic_update_slice_in_dim(pool, new, runs[0, 0] * width, 0),
+                states,
+                jax.vmap(process._first)(words),
+            )
+
+        entries = _in_chunks(draw, count, width, states)
+        return Pool(entries, jnp.full(width, count, np.int32), ends, first)
+
+    def advance(
+        self,
+        process: Process,
+        seeds: Seed,
+        count: jax.Array,
+        threshold: jax.Array,
+        *,
+        replicates: Any = 1,
+        allowance: Any = np.inf,
+        keep: Any = True,
+    ) -> tuple["Pool", Outcome]:
+        """Make `count` runs for each of the first `replicates` that has entries.
+
+        With `keep`, the hits replace the entries; the caller then sets `sizes`.
+        """
+        width = len(self.sizes)
+        sizes = jnp.maximum(self.sizes, 1)
+        alive = (self.sizes > 0) & (jnp.arange(width) < replicates)
+        # Entries take turns from a random offset, so each starts count / size runs on average.
+        offsets = (uniform(threefry(seeds, 0, _OFFSET)) * sizes).astype(np.int32)
+        replicates = jnp.maximum(replicates, 1).astype(np.int32)
+
+        def fetch(places: jax.Array) -> Starts:
+            run, replicate = lax.div(places, replicates), lax.rem(places, replicates)
+
+            def own(values: jax.Array) -> jax.Array:
+                return values[0] if width == 1 else _get(values, replicate)
+
+            entry = lax.rem(run + own(offsets), own(sizes)) * width + replicate
+            return Starts(
+                run * width + replicate,
+                threefry((own(seeds[0]), own(seeds[1])), run, _STEPS),
+                jax.tree.map(lambda leaf: _get(leaf, entry), self.entries),
+                own(alive),
+            )
+
+        queued = jnp.where(alive.any(), count * replicates, 0)
+        ends, steps, finished = run_queue(
+            process, fetch, queued, threshold, self.ends, _LANES, allowance
+        )
+
+        def sift(runs: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            entries, hits, capped, invalid, culprit = carry
+            slots = runs * width + np.arange(width, dtype=np.int32)  # (run, replicate)
+            chunk = jax.tree.map(
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, slots[0, 0], slots.size), ends
+            )
+            made, peak = alive & (runs < count), chunk.peak.reshape(slots.shape)
+            hit, lost = made & (peak >= threshold), made & jnp.isnan(peak)
+            ranks = hits + jnp.cumsum(hit, 0, dtype=np.int32)
+            places = jnp.where(hit & keep, slots + (ranks - 1 - runs) * width, NOWHERE).ravel()
+            return (
+                jax.tree.map(lambda pool, new: put(pool, places, new), entries, chunk.state),
+                ranks[-1],
+                capped + (made & (peak == -jnp.inf)).sum(0, dtype=np.int32),
+                invalid + lost.sum(dtype=np.int32),
+                jnp.minimum(culprit, jnp.where(lost, slots, NOWHERE).min()),
+            )
+
+        none = jnp.zeros(width, np.int32)
+        entries, hits, capped, invalid, culprit = _in_chunks(
+            sift,
+            jnp.where(finished & alive.any(), count, 0),
+            width,
+            (self.entries, none, none, np.int32(0), np.int32(NOWHERE)),
+        )
+        witness = jax.tree.map(
+            lambda leaf, old: jnp.where(invalid > 0, leaf[culprit], old), ends.state, self.witness
+        )
+        pool = Pool(entries, self.sizes, ends, witness)
+        return pool, Outcome(hits, capped, invalid, steps, finished)
+
+
+def _get(array: jax.Array, slots: jax.Array) -> jax.Array:
+    return array.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _rows(width: int) -> int:
+    return max(_CHUNK // width, 1)
+
+
+def _in_chunks(body: Callable, count: jax.Array, width: int, carry: Any) -> Any:
+    """Fold `body(runs, carry)` over columns of run numbers that cover 0..count − 1."""
+    rows = _rows(width)
+    column = np.arange(rows, dtype=np.int32)[:, None]
+    chunks = jnp.asarray((count + rows - 1) // rows, np.int32)
+    return lax.fori_loop(np.int32(0), chunks, lambda i, x: body(i * rows + column, x), carry)

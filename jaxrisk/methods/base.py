@@ -59,6 +59,8 @@ class Plan(eqx.Module):
 class Method(eqx.Module):
     """A way to sample a model."""
 
+    _first_round: ClassVar[int] = 1000  # the runs that `estimate_until` starts with
+
     @abc.abstractmethod
     def _plan(self, model: Model, n: int, allocation: Any) -> Plan:
         """Check the arguments and lay out at most `n` runs. Leaves of `model` may be traced.

@@ -32,7 +32,7 @@ class Tiling(NamedTuple):
     blocks: int
 
     def starts(self, sizes: jax.Array, group_sets: tuple[int, ...]) -> jax.Array:
-        """The first tile of each set, where sets are ordered by group and a group starts a block."""
+        """The first tile of each set, where sets go by group and a group starts a block."""
         tiles = (sizes // self.width + (sizes % self.width > 0)).astype(jnp.int32)
         groups = jnp.split(tiles, np.cumsum(group_sets)[:-1])
         padded = jnp.concatenate(

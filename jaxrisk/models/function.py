@@ -6,6 +6,7 @@ result of the old ones.
 """
 
 import hashlib
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -29,11 +30,12 @@ class _Program:
             lambda numbers, arguments: rebuild(numbers)(*arguments), return_shape=True
         )([1.0] * count, self.examples)
         self.jaxpr, self.constants = traced.jaxpr, list(traced.consts)
-        text = str(self.jaxpr)
-        digest = hashlib.sha256(f"{text}{jax.tree.structure((examples, self.output))}".encode())
-        for constant in _inner_constants(self.jaxpr):
-            digest.update(_bytes_of(constant))
-        self.digest = digest.hexdigest()
+        text = f"{self.jaxpr}{jax.tree.structure((examples, self.output))}"
+        values = b"".join(map(_bytes_of, _inner_constants(self.jaxpr)))
+        self.digest = hashlib.sha256(text.encode() + values).hexdigest()
+        # Without the addresses of Python objects, it is the same in another process.
+        portable = re.sub(r"0x[0-9a-f]+", "", text)
+        self.portable_digest = hashlib.sha256(portable.encode() + values).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and (self.origin, self.digest) == (

@@ -75,3 +75,7 @@ def typed_key(key: Any) -> jax.Array:
 def confidence(value: Any) -> Any:
     must = "above 0.5 and below 1, such as 0.95"
     return scalar("confidence", require("confidence", value, lambda x: (x > 0.5) & (x < 1), must))
+
+
+def optional_number(name: str, value: Any) -> float | None:
+    return None if value is None else float(scalar(name, finite(name, value)))

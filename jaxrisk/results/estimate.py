@@ -97,7 +97,7 @@ class Estimate(eqx.Module):
 
     @property
     def criteria(self) -> dict[Hashable, jax.Array]:
-        """Each criterion's own failure probability, by name or position, where there are several."""
+        """Each criterion's own failure probability, by name or position, if there are several."""
         evidence = self._evidence
         if not evidence.criterion_names:
             return {}

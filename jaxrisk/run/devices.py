@@ -22,6 +22,11 @@ def is_eager(*arguments: Any) -> bool:
     return not is_traced(arguments) and not is_traced(lax.iota(np.int32, 1))
 
 
+def require_eager(verb: str, *arguments: Any) -> None:
+    if not is_eager(*arguments):
+        raise TypeError(f"{verb} loops on the host, so it cannot be traced: use estimate there")
+
+
 @functools.cache
 def compiled(function: Callable, *static: str) -> Callable:
     """`jit` with the widest vectors that the CPU has. It must not be nested in another `jit`."""

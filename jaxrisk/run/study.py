@@ -1,0 +1,159 @@
+"""The verb that compares methods over many experiments."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxrisk.methods.base import Method, Plan
+from jaxrisk.methods.blocks import block_rows, ceil_divide, run_plan
+from jaxrisk.methods.choice import choose_method, make_plan
+from jaxrisk.models.base import Model
+from jaxrisk.numerics import checks
+from jaxrisk.results.estimate import bounds_of, check_bound
+from jaxrisk.results.study import Study, Sums, tabulate
+from jaxrisk.run import devices
+from jaxrisk.run.checkpoint import Checkpoint
+from jaxrisk.run.execute import execute
+from jaxrisk.run.progress import progress_bar
+
+_CHUNK_RUNS = 2**20  # enough to hide a call's overhead, and little to lose in a crash
+
+
+def study(
+    model: Model,
+    methods: Mapping[Any, Method | None],
+    *,
+    sizes: Sequence[int],
+    experiments: int,
+    key: jax.Array,
+    truth: float | None = None,
+    limit: float | None = None,
+    allocation: Any = None,
+    confidence: float = 0.95,
+    bound: str = "robust",
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Repeat `estimate` independently, to measure each method's variance and coverage.
+
+    Args:
+        model: What can fail.
+        methods: A dict of name to method. The first is the baseline.
+        sizes: The values of `n` to try.
+        experiments: How many estimates to make for each method and size.
+        key: A JAX random key.
+        truth: The exact answer, which coverage needs.
+        limit: The limit of the safety decision.
+        allocation: As in `estimate`, for every method.
+        confidence: As in `estimate`.
+        bound: As in `estimate`.
+        mesh: The devices that share the experiments. None is all local devices.
+        checkpoint: A file that keeps the progress. The same call resumes from it.
+        progress: Whether to show a bar. None shows it on a long run in a terminal.
+
+    Example:
+        >>> model = Scenario(load=Normal(0, 1), capacity=Normal(3, 1))
+        >>> methods = {"plain": MonteCarlo(conditional=False), "Latin": LatinHypercube()}
+        >>> table = study(model, methods, sizes=[2000], experiments=100, key=jax.random.key(0))
+        >>> table.rows[1]["variance_reduction"] > 50
+        True
+    """
+    confidence, key = check_bound(confidence, bound), checks.typed_key(key)
+    devices.require_eager("study", model, methods, key, allocation, confidence)
+    if not isinstance(methods, Mapping) or not methods:
+        raise TypeError(f"methods must be a dict of at least one name: method, got {methods!r}")
+    methods = {name: choose_method(model, method) for name, method in methods.items()}
+    sizes = list(dict.fromkeys(checks.whole("a size", n) for n in np.ravel(sizes).tolist()))
+    if not sizes:
+        raise ValueError("sizes is empty: give at least one value of n")
+    experiments = checks.whole("experiments", experiments, least=2)
+    truth, limit = checks.optional_number("truth", truth), checks.optional_number("limit", limit)
+    mesh = devices.flat_mesh(mesh, default=True)
+    plans = {
+        (name, n): make_plan(model, method, n, allocation)
+        for name, method in methods.items()
+        for n in sizes
+    }
+    settings = {"sizes": sizes, "experiments": experiments, "truth": truth, "limit": limit}
+    settings |= {"allocation": allocation, "confidence": confidence, "bound": bound}
+    store = Checkpoint(checkpoint, "study", model, methods, key, settings)
+    saved = [Sums(**cell) for cell in store.state] if store.state else [Sums()] * len(plans)
+    cells = dict(zip(plans, saved, strict=True))
+    left = sum((experiments - cells[cell].experiments) * plan.n for cell, plan in plans.items())
+    with store, progress_bar(progress, left, "run", "study") as bar:
+        for position, (cell, plan) in enumerate(plans.items()):
+            own = jax.random.fold_in(key, position)
+            wanted = range(cells[cell].experiments, experiments)
+            for values, uppers in _experiments(plan, own, wanted, 1 - confidence, bound, mesh):
+                cells[cell] = cells[cell].add(values, uppers, truth, limit)
+                store.update([sums._asdict() for sums in cells.values()])
+                bar.update(len(values) * plan.n)
+    return Study(tabulate(cells, truth, limit), experiments, float(confidence))
+
+
+def _experiments(
+    plan: Plan, key: jax.Array, wanted: range, tail: Any, bound: str, mesh: Mesh | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The values and upper bounds of the experiments wanted, a chunk at a time, in order."""
+    if not wanted:
+        return
+    threads, width = devices.thread_count(mesh), 1 if mesh is None else mesh.size
+    runs = _CHUNK_RUNS if plan.runs_are_cheap else _CHUNK_RUNS // 16
+    batch = min(max(block_rows(16) // plan.n, 1), wanted.stop)
+    count = batch * ceil_divide(max(runs // plan.n, 1), batch)
+    placed, chunk = (
+        jax.device_put(plan),
+        devices.compiled(_chunk, "count", "batch", "bound", "mesh"),
+    )
+
+    def run(first: int) -> Any:
+        span = np.array([first, wanted.stop], np.int32)
+        return chunk(placed, key, span, tail, count, batch, bound, mesh)
+
+    run(wanted.stop)  # holds no experiment: it compiles once, before the threads would each do so
+    firsts = wanted[:: count * width]
+    for first, found in zip(firsts, devices.in_threads(run, firsts, threads), strict=True):
+        values, uppers = (np.ravel(array)[: wanted.stop - first] for array in found)
+        if np.isnan(values).any():
+            number = first + int(np.isnan(values).argmax())
+            execute(plan, jax.random.fold_in(key, number))  # raises, with an offending input
+            raise ValueError(f"experiment {number} gave NaN")
+        yield values, uppers
+
+
+def _chunk(
+    plan: Plan,
+    key: jax.Array,
+    span: jax.Array,
+    tail: jax.Array,
+    count: int,
+    batch: int,
+    bound: str,
+    mesh: Mesh | None,
+) -> Any:
+    """`count` experiments on each device, `batch` at a time, from span[0] and short of span[1]."""
+
+    def share(device: Any, plan: Plan, key: jax.Array, span: jax.Array, tail: jax.Array) -> Any:
+        def one(number: jax.Array) -> jax.Array:
+            found = bounds_of(run_plan(plan, jax.random.fold_in(key, number)), tail, bound)
+            return jnp.stack([found.value, found.upper])
+
+        def step(index: jax.Array, found: jax.Array) -> jax.Array:
+            start = first + index * batch
+            new = jax.vmap(one)(start + jnp.arange(batch)) if batch > 1 else one(start)[None]
+            return lax.dynamic_update_slice_in_dim(found, new, index * batch, 0)
+
+        first = span[0] + device * count
+        steps = ceil_divide(jnp.clip(span[1] - first, 0, count), batch)
+        return tuple(lax.fori_loop(0, steps, step, jnp.zeros((count, 2))).T)
+
+    if mesh is None:
+        return share(0, plan, key, span, tail)
+    return devices.on_each_device(share, mesh, plan, key, span, tail)

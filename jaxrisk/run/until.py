@@ -1,0 +1,176 @@
+"""The verb that runs to a precision or a decision."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxrisk.methods.base import Method, Plan, TooFewRuns
+from jaxrisk.methods.blocks import run_plan
+from jaxrisk.methods.choice import choose_method, make_plan
+from jaxrisk.models.base import Model
+from jaxrisk.numerics import checks
+from jaxrisk.results.estimate import Estimate, check_bound, conclude
+from jaxrisk.results.evidence import Evidence
+from jaxrisk.results.pooling import pool
+from jaxrisk.results.status import Status
+from jaxrisk.results.stopping import make_rule
+from jaxrisk.run import devices
+from jaxrisk.run.checkpoint import Checkpoint
+from jaxrisk.run.estimate import warn_of_underflow
+from jaxrisk.run.execute import execute
+from jaxrisk.run.progress import progress_bar
+from jaxrisk.run.stored_evidence import restore_evidence, store_evidence
+
+_GROWTH = 8  # rounds come in few sizes, because each size is compiled
+_LARGEST_ROUND = 2**27  # bounds the work that a crash can lose
+_HISTORY = "n", "value", "lower", "upper"
+
+
+@dataclasses.dataclass
+class _Run:
+    """The rounds so far. Checkpoints store these fields by name."""
+
+    size: int  # of a full round
+    last: int = 0  # the runs planned for the last round
+    rounds: int = 0
+    used: int = 0  # runs, in all rounds
+    cost: float = 0.0
+    pooled: int = 0  # the runs planned for the rounds that `evidence` holds
+    history: list[list[float]] = dataclasses.field(default_factory=list)
+    evidence: Any = None
+
+    def add(self, found: Evidence, planned: int) -> None:
+        """Take in a round. Unsound first rounds were too small for the method, and are dropped."""
+        self.rounds, self.last, self.used = self.rounds + 1, planned, self.used + int(found.n)
+        self.cost += float(found.n if found.cost is None else found.cost)
+        if self.pooled:
+            self.pooled += planned
+            self.evidence = pool(self.evidence, found, planned / self.pooled)
+        else:
+            self.pooled, self.evidence = planned * _is_sound(found), found
+        outgrown = not self.pooled or self.pooled >= 2 * _GROWTH * self.size
+        if outgrown and self.size * _GROWTH <= _LARGEST_ROUND:
+            self.size *= _GROWTH
+
+
+def estimate_until(
+    model: Model,
+    method: Method | None = None,
+    *,
+    key: jax.Array,
+    max_n: int,
+    rtol: float | None = None,
+    atol: float | None = None,
+    limit: float | None = None,
+    allocation: Any = None,
+    confidence: float = 0.95,
+    bound: str = "robust",
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Add independent rounds of runs until any criterion given is met.
+
+    It never stops before the runs are worth 100 failures. At `max_n` it gives what it has, with
+    the status `CAP_REACHED`. The result's `history` holds every look.
+
+    Args:
+        model: What can fail.
+        method: As in `estimate`.
+        key: A JAX random key.
+        max_n: The most model runs to use.
+        rtol: Stop when the two-sided interval lies within `rtol` × value of the value.
+        atol: Stop when it lies within `atol` of the value.
+        limit: Stop when the bounds no longer enclose it. They are then widened so that all looks
+            together give a wrong "safe" with probability at most 1 − `confidence`.
+        allocation: As in `estimate`, for every round.
+        confidence: As in `estimate`.
+        bound: As in `estimate`.
+        mesh: The devices that share each round. None is all local devices.
+        checkpoint: A file that keeps the progress. The same call resumes from it, and so does one
+            with a larger `max_n` or other tolerances.
+        progress: Whether to show a bar. None shows it on a long run in a terminal.
+
+    Example:
+        >>> model = Scenario(load=Normal(0, 1), capacity=Normal(3, 1))
+        >>> result = estimate_until(model, key=jax.random.key(0), max_n=1e6, limit=0.02)
+        >>> result.is_below(0.02), result.n < 20_000
+        (True, True)
+    """
+    confidence, key = check_bound(confidence, bound), checks.typed_key(key)
+    rule, max_n = make_rule(rtol, atol, limit), checks.whole("max_n", max_n)
+    method = choose_method(model, method)
+    devices.require_eager("estimate_until", model, method, key, allocation, confidence)
+    plan_of = functools.cache(functools.partial(make_plan, model, method, allocation=allocation))
+    size, least = _first_size(plan_of, method._first_round)
+    plan_of(min(size, max_n))  # refuses a `max_n` that is too small
+    store = Checkpoint(checkpoint, "estimate_until", model, method, key, {"allocation": allocation})
+    run = _Run(size) if store.state is None else _resume(store.state, plan_of, key)
+
+    def look(**changes: Any) -> Estimate:
+        evidence = dataclasses.replace(run.evidence, n=run.used, cost=run.cost, **changes)
+        history = dict(zip(_HISTORY, map(np.array, zip(*run.history, strict=True)), strict=False))
+        return conclude(evidence, confidence, bound, rule.spent(run.rounds), history)
+
+    with store, progress_bar(progress, max_n, "run", "estimate_until") as bar:
+        bar.update(run.used)
+        while not (run.rounds and rule.is_met(look(), _interval(look()))):
+            planned = min(run.size, max_n - run.used)
+            if run.rounds and not _is_worth_running(plan_of, planned, least, run):
+                remedy = f"max_n={max_n} came before any stopping criterion was met, so raise it"
+                if look().status != Status.OK:
+                    remedy += f" or, as the status was {look().status.name}, try this: "
+                    remedy += run.evidence.cap_remedy or run.evidence.rare_remedy
+                return look(status=Status.CAP_REACHED, cap_remedy=remedy)
+            found = execute(plan_of(planned), jax.random.fold_in(key, run.rounds), mesh)
+            run.add(found, planned)
+            run.history.append([run.used, float(look().value), *_interval(look())])
+            if store.path:
+                fields = dataclasses.asdict(dataclasses.replace(run, evidence=None))
+                store.update(fields | {"evidence": store_evidence(run.evidence)})
+            bar.update(int(found.n))
+    warn_of_underflow(result := look())
+    return result
+
+
+def _interval(result: Estimate) -> tuple[float, float]:
+    lower, upper = result.interval()
+    return float(lower), float(upper)
+
+
+def _first_size(plan_of: Callable[[int], Plan], wanted: int) -> tuple[int, int]:
+    """The size of the first round, and a size below which no round is worth compiling."""
+    try:
+        plan_of(wanted)
+    except TooFewRuns as error:
+        return 4 * error.least, error.least
+    return wanted, wanted // 10
+
+
+def _is_worth_running(plan_of: Callable[[int], Plan], planned: int, least: int, run: _Run) -> bool:
+    """Whether what is left of the budget makes a round that will not spoil the others."""
+    by_replicates = np.isposinf(run.evidence.strata.ceiling).any()
+    if planned < (run.last if by_replicates or not run.pooled else least):
+        return False
+    try:
+        plan_of(planned)
+    except TooFewRuns:
+        return False
+    return True
+
+
+def _is_sound(found: Evidence) -> bool:
+    strata = found.strata
+    silent = np.isposinf(strata.ceiling).any() and not np.any(strata.rows.total)
+    return int(found.status) == Status.OK and not silent
+
+
+def _resume(state: dict[str, Any], plan_of: Callable[[int], Plan], key: jax.Array) -> _Run:
+    like = jax.eval_shape(run_plan, plan_of(state["last"]), key)
+    return _Run(**state | {"evidence": restore_evidence(state["evidence"], like)})

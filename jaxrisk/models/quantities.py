@@ -1,7 +1,8 @@
 """Loads and margins: the laws, functions and simulators that give a model its numbers."""
 
 import abc
-from collections.abc import Hashable, Mapping
+import contextlib
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -33,9 +34,34 @@ class Simulator(eqx.Module):
         is None, and the one criterion is the least margin. Only `used` rows may be run.
         """
 
-    def _failure(self) -> BaseException | None:
-        """The error that made it return NaN in the run that just ended, if there was one."""
-        return None
+    def _session(
+        self, total: int, progress: bool | None, shared: Any
+    ) -> contextlib.AbstractContextManager[Any]:
+        """The context round an eager run of `total` rows. On leaving, it raises the user's error.
+
+        It gives what the run's simulators share. The first of them gets None for `shared`.
+        """
+        return contextlib.nullcontext(shared)
+
+
+def simulators_in(tree: Any) -> list[Simulator]:
+    """The distinct simulators of a model or a plan."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Simulator))
+    return list(dict.fromkeys(node for node in nodes if isinstance(node, Simulator)))
+
+
+@contextlib.contextmanager
+def sessions(tree: Any, total: int, progress: bool | None = None) -> Iterator[bool]:
+    """Enter the session of every simulator in `tree`, and say whether there is one.
+
+    If so, it shows the progress bar. Sessions nest, and the outermost one keeps the bar.
+    """
+    found, shared = simulators_in(tree), None
+    with contextlib.ExitStack() as stack:
+        # One order for all threads, because a session holds its simulator's lock.
+        for simulator in sorted(found, key=hash):
+            shared = stack.enter_context(simulator._session(total, progress, shared))
+        yield bool(found)
 
 
 def as_law(name: str, value: Any) -> Law:

@@ -1,0 +1,168 @@
+"""Runs an external function on the host: its workers, its progress bar and its exceptions."""
+
+import contextlib
+import signal
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.io.calls import Form
+from jaxrisk.run.progress import progress_bar
+
+
+class Session:
+    """What the external functions of one run share.
+
+    An exception cannot pass through compiled code with its type and traceback. So it is kept here,
+    the rows that are left become NaN at no cost, and it is raised once the run has ended.
+    """
+
+    def __init__(self, bar: Any = None) -> None:
+        self.bar = bar
+        self.error: BaseException | None = None
+        self.stopped = False
+        # Several wrappers may drive one program, with a deck for each scenario: they take turns.
+        self.turn = threading.Lock()
+        self.lock = threading.Lock()
+
+    def advance(self, rows: int) -> None:
+        if self.bar is not None:
+            with self.lock:
+                self.bar.update(rows)
+
+    def fail(self, error: BaseException) -> None:
+        with self.lock:
+            self.stopped = True
+            if self.error is None:
+                self.error = error
+
+    def raise_error(self) -> None:
+        if (error := self.error) is not None:
+            context = error.__context__
+            try:
+                raise error
+            finally:
+                error.__context__ = context  # not the complaint about the NaN that it left
+
+
+class Runner:
+    """A function with its options. `jit` compares runners by identity: see `runner_of`."""
+
+    def __init__(self, function: Callable, vectorized: bool, workers: int) -> None:
+        self.function, self.vectorized, self.workers = function, vectorized, workers
+        self._active: Session | None = None
+        self._owner = threading.RLock()  # of the session
+        self._busy = threading.Lock()
+
+    @contextlib.contextmanager
+    def session(
+        self, total: int, progress: bool | None, shared: Session | None
+    ) -> Iterator[Session]:
+        with self._owner, contextlib.ExitStack() as stack:
+            outer = self._active
+            session = outer or shared or stack.enter_context(_open_session(total, progress))
+            self._active = session
+            try:
+                yield session
+            except BaseException as error:
+                session.stopped = True
+                jax.effects_barrier()  # blocks that are under way must still see that it stopped
+                if session.error is None or not isinstance(error, Exception):
+                    raise
+            finally:
+                self._active = outer
+            session.raise_error()
+
+    def run(self, rows: np.ndarray, form: Form) -> np.ndarray:
+        """(row, criterion) outputs for (row, input) values."""
+        active = self._active
+        session = active or Session()
+        outputs = np.full((len(rows), form.count or 1), np.nan)
+        calls = min(self.workers, len(rows)) if self.vectorized else len(rows)
+        numbers = iter(range(calls))
+
+        def work() -> None:
+            while not session.stopped:
+                with session.lock:
+                    number = next(numbers, None)
+                if number is None:
+                    return
+                span = slice(number * len(rows) // calls, (number + 1) * len(rows) // calls)
+                try:
+                    outputs[span] = self._call(rows[span], form)
+                    session.advance(span.stop - span.start)
+                except BaseException as error:
+                    error.add_note(f"{self!r} was called with {form.describe(rows[span])}")
+                    session.fail(error)
+
+        with session.turn, self._busy:
+            _in_threads(work, min(self.workers, calls), session)
+        if active is None:  # inside the user's jit, where no verb is left to raise it
+            session.raise_error()
+        return outputs
+
+    def _call(self, rows: np.ndarray, form: Form) -> np.ndarray:
+        if self.vectorized:
+            return form.outputs(self.function(form.samples(rows)), len(rows))
+        return form.outputs(self.function(form.sample(rows[0])), None)
+
+    def _fingerprint(self) -> Any:
+        """What a checkpoint must match. The number of workers may change."""
+        return self.function
+
+    def __repr__(self) -> str:
+        inner = getattr(self.function, "func", self.function)
+        return f"external({getattr(inner, '__name__', type(inner).__name__)})"
+
+
+_RUNNERS: weakref.WeakValueDictionary[Any, Runner] = weakref.WeakValueDictionary()
+
+
+def runner_of(function: Callable, vectorized: bool, workers: int) -> Runner:
+    """The one runner for these arguments.
+
+    Wrapping a function again then compiles nothing, and a program from `jit`'s cache calls the
+    runner whose session is open, not an equal one.
+    """
+    # A bound method is a new object each time that it is looked up.
+    parts = getattr(function, "__self__", None), getattr(function, "__func__", function)
+    identity = *map(id, parts), vectorized, workers
+    return _RUNNERS.setdefault(identity, Runner(function, vectorized, workers))
+
+
+def _in_threads(work: Callable[[], None], count: int, session: Session) -> None:
+    if count == 1:
+        return work()
+    with ThreadPoolExecutor(count, "jaxrisk-external") as pool:
+        try:
+            for future in [pool.submit(work) for _ in range(count)]:
+                future.result()
+        except BaseException as error:  # Ctrl-C, if this is the main thread
+            session.fail(error)
+
+
+@contextlib.contextmanager
+def _open_session(total: int, progress: bool | None) -> Iterator[Session]:
+    """A session that Ctrl-C stops at once. Otherwise a block, perhaps days long, would run on."""
+    with progress_bar(progress, total, "run", "simulator") as bar:
+        session = Session(bar)
+        is_main = threading.current_thread() is threading.main_thread()
+        before = signal.getsignal(signal.SIGINT) if is_main else None
+        if before is not signal.default_int_handler:
+            yield session
+            return
+
+        def interrupt(*_: Any) -> None:
+            session.stopped = True
+            raise KeyboardInterrupt
+
+        signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield session
+        finally:
+            signal.signal(signal.SIGINT, before)

@@ -1,0 +1,210 @@
+"""Writes the runs of a plan as a table, to be made anywhere."""
+
+import contextlib
+import csv
+import os
+import pathlib
+import uuid
+from collections.abc import Iterator
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from jaxrisk.io import stamp as stamps
+from jaxrisk.io.header import HEAD_BYTES, RUN
+from jaxrisk.io.recorded import REPLICATE, SCENARIO, Offline, every_input, offline_strata
+from jaxrisk.io.stamp import Stamp
+from jaxrisk.io.table import MOST_BYTES, MOST_RUNS
+from jaxrisk.methods.base import Method
+from jaxrisk.methods.choice import choose_method, make_plan
+from jaxrisk.methods.strata_plan import State, StrataPlan
+from jaxrisk.methods.tiling import Tiles
+from jaxrisk.models.base import Model
+from jaxrisk.numerics import checks
+from jaxrisk.results.spreadsheet import as_text
+from jaxrisk.run.devices import require_eager
+
+_NUMBER_BYTES = 25  # the longest float64, with its comma
+
+
+def write_design(
+    path: str | os.PathLike,
+    model: Model,
+    method: Method | None = None,
+    *,
+    n: int,
+    key: jax.Array,
+    allocation: Any = None,
+    overwrite: bool = False,
+) -> int:
+    """Write the runs that `estimate` would make as a CSV file, and return how many there are.
+
+    The columns are `run` (from 1), `scenario`, `replicate` (from 1), one for each input, and a
+    last one that ties the file to the model. Inputs without names are `x0`, `x1` and so on.
+    Make the runs anywhere, then call `read_results`.
+
+    Args:
+        path: The file to write.
+        model: A model with a `Recorded` load or margin. Its other scenarios get no rows: they are
+            sampled when the results are read.
+        method: `LatinHypercube()` (the default), `Sobol()` or `MonteCarlo()`.
+        n: The most runs to ask for.
+        key: A JAX random key.
+        allocation: As in `estimate`, except "optimal", whose pilot would need results.
+        overwrite: Whether to replace a file that exists. Results are useless without their design.
+
+    Example:
+        >>> import tempfile
+        >>> model = Scenario(Recorded("pct"), Normal(2200, 150), Joint({"power": Normal(1, 0.02)}))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_design(f"{folder}/design.csv", model, n=100, key=jax.random.key(0))
+        100
+    """
+    key, method = checks.typed_key(key), choose_method(model, method)
+    require_eager("write_design", model, key, allocation)
+    offline = offline_strata(model)
+    plan = _fixed_plan(model, method, checks.whole("n", n), allocation, offline)
+    stamp, names = _stamp(plan, method, key, offline), every_input(offline)
+    header = [RUN, SCENARIO, REPLICATE, *map(as_text, names), stamp.text()]
+    _check_size(stamp.runs, header, offline)
+    with _whole_file(pathlib.Path(path), overwrite) as file:
+        csv.writer(file).writerow(header)
+        file.writelines(_lines(plan, key, stamp, offline, names))
+    return stamp.runs
+
+
+def _fixed_plan(
+    model: Model, method: Method, n: int, allocation: Any, offline: dict[int, Offline]
+) -> StrataPlan:
+    if type(method) not in stamps.METHODS.values():
+        raise TypeError(
+            f"{type(method).__name__} cannot fix all its runs before it has seen a result: use "
+            "LatinHypercube(), Sobol() or MonteCarlo(), or wrap the simulator in jaxrisk.external"
+        )
+    plan = make_plan(model, method, n, allocation)
+    if not isinstance(plan, StrataPlan):
+        raise ValueError(
+            f'allocation={allocation!r} needs results before it can share the runs: use "equal", '
+            '"proportional", weights, or an Allocation tuned on a cheaper version of the model'
+        )
+    if plan.rows is None and len(offline) < len(plan.names):
+        raise ValueError('allocation="random" needs every scenario to be Recorded: use "equal"')
+    return plan
+
+
+def _stamp(plan: StrataPlan, method: Any, key: jax.Array, offline: dict[int, Offline]) -> Stamp:
+    computed = [int(plan.rows[s]) for s in range(len(plan.names)) if s not in offline]
+    return Stamp(
+        method=next(name for name, kind in stamps.METHODS.items() if kind is type(method)),
+        replicates=plan.replicates,
+        runs=plan.n - plan.replicates * sum(computed),
+        conditional=next(name for name, v in stamps.CONDITIONAL.items() if v == method.conditional),
+        shares="random" if plan.rows is None else "fixed",
+        key=stamps.key_text(key),
+        computed="/".join(map(str, computed)) or "none",
+    )
+
+
+def _check_size(runs: int, header: list[str], offline: dict[int, Offline]) -> None:
+    """Nothing is written that could not be read back."""
+    if runs == 0:
+        raise ValueError("every Recorded scenario has probability 0, so there is nothing to run")
+    if len(",".join(header).encode()) > HEAD_BYTES // 4:
+        raise ValueError(f"{len(header):,} columns make too long a header for a design")
+    own = (2 * len(s.label.encode()) + _NUMBER_BYTES * len(s.input_names) for s in offline.values())
+    most = min(MOST_RUNS, (MOST_BYTES - HEAD_BYTES) // (max(own) + len(header) + 40))
+    if runs > most:
+        raise ValueError(f"a design of this model holds at most {most:,} runs, got {runs:,}")
+
+
+def _lines(
+    plan: StrataPlan, key: jax.Array, stamp: Stamp, offline: dict[int, Offline], names: list[str]
+) -> Iterator[str]:
+    fingerprints = {
+        position: stamps.fingerprint(position, stratum, plan.probabilities[position], stamp)
+        for position, stratum in offline.items()
+    }
+    done = 0
+    for position, replicates, values in _pieces(plan, key, offline):
+        stratum, runs = offline[position], np.arange(done + 1, done + len(replicates) + 1)
+        if not np.isfinite(values).all():
+            raise ValueError(f"an input of scenario {stratum.label!r} is not finite")
+        marks = stamps.row_offsets(stamp, runs, replicates) + fingerprints[position]
+        line = _template(stratum, plan.names[position], names)
+        columns = runs, replicates, marks % stamps.MODULUS, *values
+        yield "".join(map(line.format, *(column.tolist() for column in columns)))
+        done += len(runs)
+
+
+def _template(stratum: Offline, label: Any, names: list[str]) -> str:
+    """A row's format, for the run, the replicate, the check and then the scenario's own inputs."""
+    text = as_text(label).replace("{", "{{").replace("}", "}}")
+    if any(sign in text for sign in ',;\t"\r\n'):
+        text = '"' + text.replace('"', '""') + '"'
+    fields = {name: f"{{{3 + i}!r}}" for i, name in enumerate(stratum.input_names)}
+    return ",".join(["{0}", text, "{1}", *(fields.get(name, "") for name in names), "c{2:09}\r\n"])
+
+
+def _pieces(
+    plan: StrataPlan, key: jax.Array, offline: dict[int, Offline]
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """A stratum, and the replicates and (input, row) values of some of its rows, in order."""
+    state, order = _start(plan, key), plan.order
+    for index in range(plan.blocks):
+        tiles, group = _tiles(plan, state, index)
+        if plan.groups[int(group)].strata[0] not in offline:
+            continue
+        used = np.asarray(tiles.used)
+        values = np.asarray(_inputs(plan, state, int(group), tiles))[:, used]
+        sets = np.repeat(np.asarray(tiles.sets), used.sum(1))
+        strata = order[sets // plan.replicates]
+        for position in dict.fromkeys(strata.tolist()):
+            own = strata == position
+            yield position, sets[own] % plan.replicates + 1, values[:, own]
+
+
+@jax.jit
+def _start(plan: StrataPlan, key: jax.Array) -> State:
+    return plan.start(key)
+
+
+@jax.jit
+def _tiles(plan: StrataPlan, state: State, index: jax.Array) -> tuple[Tiles, jax.Array]:
+    tiles = plan.tiling.block(index, state.starts, state.sizes)
+    return tiles, plan.group_of(tiles)
+
+
+@jax.jit(static_argnames="group")
+def _inputs(plan: StrataPlan, state: State, group: int, tiles: Tiles) -> jax.Array:
+    """(input, tile, row) values, with the inputs in the order typed."""
+
+    def of_tile(model: Any, points: Any) -> jax.Array:
+        sample = model._inputs_at(points)
+        rows = jax.numpy.stack(list(sample.values())) if isinstance(sample, dict) else sample
+        return jax.numpy.atleast_2d(rows)
+
+    return jax.vmap(of_tile, (0, 1), 1)(*plan.points(state, group, tiles))
+
+
+@contextlib.contextmanager
+def _whole_file(path: pathlib.Path, overwrite: bool) -> Iterator[IO[str]]:
+    """A file that appears at `path` whole or not at all."""
+    if not overwrite:
+        try:
+            path.touch(exist_ok=False)  # claims the name, against another process too
+        except FileExistsError:
+            raise FileExistsError(
+                f"{path} exists, and results cannot be read without the design that they came "
+                "from: choose another name, or pass overwrite=True"
+            ) from None
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "x", encoding="utf-8", newline="") as file:
+            yield file
+        os.replace(draft, path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        if not overwrite:
+            path.unlink()
+        raise

@@ -1,0 +1,124 @@
+"""Loads that are computed elsewhere and read from a table."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from jaxrisk.io.header import RUN, loose
+from jaxrisk.methods.choice import choose_method
+from jaxrisk.models.base import PointModel
+from jaxrisk.models.quantities import Law, Names, Simulator, as_joint
+from jaxrisk.models.scenario import LimitState, Scenario
+from jaxrisk.models.stratified import Mixture, strata_of
+
+SCENARIO, REPLICATE = "scenario", "replicate"
+
+
+class Recorded(Simulator):
+    """A load, or a margin, whose values come from a table of runs made anywhere.
+
+    Use it with `write_design` and `read_results`.
+
+    Args:
+        names: The columns of the results that hold it: one for each capacity. A capacity that is
+            a dict has these names as its keys; a list follows their order.
+
+    Example:
+        >>> inputs = Joint({"power": Normal(1, 0.02), "delay": Uniform(0, 60)})
+        >>> core = Scenario(Recorded("pct"), Triangular(1800, 2200, 2600), inputs)
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, *names: str | Sequence[str]) -> None:
+        given: Any = names[0] if len(names) == 1 and isinstance(names[0], list | tuple) else names
+        if not given or not all(isinstance(name, str) and loose(name) for name in given):
+            raise TypeError(f'Recorded takes column names, as in Recorded("pct"), got {given!r}')
+        if len(set(given)) < len(given):
+            raise ValueError(f"Recorded was given a name twice: {list(given)}")
+        self.names = tuple(given)
+        _refuse_reserved("a recorded column", self.names)
+
+    def _check(self, names: Names, count: int | None) -> None:
+        if names is not None and set(names) != set(self.names):
+            raise ValueError(
+                f"load and capacity must name the same criteria, but load names "
+                f"{list(self.names)} and capacity names {list(names)}"
+            )
+        if count not in (None, len(self.names)):
+            raise ValueError(
+                f"load records {len(self.names)} columns, {list(self.names)}, but capacity has "
+                f"shape ({count},): give one capacity for each load"
+            )
+
+    def _evaluate(self, inputs: Any, used: jax.Array, names: Names, count: int | None) -> jax.Array:
+        raise TypeError(
+            f"{self!r} has no values until its runs are made: use write_design and read_results, "
+            "or wrap the simulator in jaxrisk.external to run it from here"
+        )
+
+    def __repr__(self) -> str:
+        return f"Recorded({', '.join(map(repr, self.names))})"
+
+
+class Offline(NamedTuple):
+    """A stratum whose runs are made elsewhere."""
+
+    label: str
+    inputs: Law
+    input_names: tuple[str, ...]
+    load_names: tuple[str, ...]
+
+
+def recorded_of(model: Any) -> Recorded | None:
+    quantity = model.margin if isinstance(model, LimitState) else None
+    quantity = model.load if isinstance(model, Scenario) else quantity
+    return quantity if isinstance(quantity, Recorded) else None
+
+
+def offline_strata(model: Any) -> dict[int, Offline]:
+    """The strata that have a recorded load, by position, with their names in a table."""
+    choose_method(model, None)  # refuses what is not a model
+    found, strata = {}, strata_of(model) if isinstance(model, PointModel | Mixture) else []
+    for position, stratum in enumerate(strata):
+        own: Any = stratum.model
+        if (recorded := recorded_of(own)) is not None:
+            names = _input_names(own.inputs)
+            found[position] = Offline(str(stratum.name), own.inputs, names, recorded.names)
+    if not found:
+        raise ValueError(
+            'the model has no Recorded load: write Scenario(Recorded("name"), capacity, inputs), '
+            "or run it here with estimate"
+        )
+    if len({stratum.label for stratum in found.values()}) < len(found):
+        raise ValueError(f"two scenarios have one name: {[s.label for s in found.values()]}")
+    if both := set(every_input(found)) & set(every_load(found)):
+        raise ValueError(f"{min(both)!r} names both an input and a recorded column: rename one")
+    return found
+
+
+def every_input(strata: dict[int, Offline]) -> list[str]:
+    return list(dict.fromkeys(name for own in strata.values() for name in own.input_names))
+
+
+def every_load(strata: dict[int, Offline]) -> list[str]:
+    return list(dict.fromkeys(name for own in strata.values() for name in own.load_names))
+
+
+def _input_names(inputs: Law) -> tuple[str, ...]:
+    joint = as_joint(inputs)
+    if joint._names is None:
+        return tuple(f"x{i}" for i in range(joint._size)) if joint is inputs else ("x",)
+    names = tuple(map(str, joint._names))
+    if len({name.strip() for name in names} - {""}) < len(names):
+        raise ValueError(f"each input needs a name of its own in a table, got {list(names)}")
+    _refuse_reserved("an input", names)
+    return names
+
+
+def _refuse_reserved(what: str, names: Sequence[str]) -> None:
+    for name in names:
+        if loose(name) in (RUN, SCENARIO, REPLICATE) or loose(name).startswith("jaxrisk="):
+            raise ValueError(f"{what} cannot be named {name!r}, which a design uses: rename it")

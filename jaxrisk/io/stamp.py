@@ -1,0 +1,162 @@
+"""What a design says about itself, and the check that ties each row to its model.
+
+Everything here belongs to version 1 of the format, which docs/simulators.md describes. Stored
+designs must open in every later release: add a version, and never change what this one computes.
+"""
+
+import hashlib
+import json
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrisk.distributions.bounded import Triangular, Uniform
+from jaxrisk.distributions.discrete import Constant, Empirical
+from jaxrisk.distributions.elliptical import GaussianCopula, StudentTCopula
+from jaxrisk.distributions.extremes import Exponential, Gumbel, Weibull
+from jaxrisk.distributions.from_scipy import _Affine
+from jaxrisk.distributions.gamma import Beta, Gamma, StudentT
+from jaxrisk.distributions.gaussian import LogNormal, Normal
+from jaxrisk.distributions.truncated import TruncatedNormal
+from jaxrisk.io.recorded import Offline
+from jaxrisk.methods.latin import LatinHypercube
+from jaxrisk.methods.monte_carlo import MonteCarlo
+from jaxrisk.methods.point_method import PointMethod
+from jaxrisk.models.quantities import as_joint
+
+VERSION = 1
+CONDITIONAL = {"auto": None, "yes": True, "no": False}
+METHODS: dict[str, Any] = {"latin": LatinHypercube, "plain": MonteCarlo}
+MODULUS = 10**9
+_TOLERANCE = 1000  # parameters that moved by a millionth of themselves still match
+
+_FORMS = {
+    "method": "|".join(METHODS),
+    "replicates": r"[1-9]\d{0,8}",
+    "runs": r"[1-9]\d{0,8}",
+    "conditional": "|".join(CONDITIONAL),
+    "shares": "fixed|random",
+    "key": r"[a-z0-9.]+(/[0-9a-f]{8})+",
+    "computed": r"none|\d{1,10}(/\d{1,10})*",
+}
+
+# The tags are spelt out, so that renaming a class or a field cannot disown a stored design.
+FAMILIES: dict[type, Any] = {
+    Beta: lambda law: ("beta", law.a, law.b),
+    Constant: lambda law: ("constant", law.value),
+    Empirical: lambda law: ("empirical", law.samples),
+    Exponential: lambda law: ("exponential", law.rate),
+    Gamma: lambda law: ("gamma", law.shape, law.scale),
+    Gumbel: lambda law: ("gumbel", law.loc, law.scale),
+    LogNormal: lambda law: ("lognormal", law.log_mean, law.log_std),
+    Normal: lambda law: ("normal", law.mean, law.std),
+    StudentT: lambda law: ("t", law.df, law.loc, law.scale),
+    Triangular: lambda law: ("triangular", law.low, law.mode, law.high),
+    TruncatedNormal: lambda law: ("truncated", law.mean, law.std, law.low, law.high),
+    Uniform: lambda law: ("uniform", law.low, law.high),
+    Weibull: lambda law: ("weibull", law.shape, law.scale),
+    _Affine: lambda law: _moved(law, *_parameters(law.law)),
+    # Correlations are compared by their difference, so that 1e-17 passes for 0.
+    GaussianCopula: lambda copula: ("gaussian copula", np.asarray(copula.correlation) + 2),
+    StudentTCopula: lambda copula: ("t copula", np.asarray(copula.correlation) + 2, copula.df),
+}
+
+
+class Stamp(NamedTuple):
+    """The heading of a design's last column. Sorting or rounding the rows cannot touch it."""
+
+    method: str
+    replicates: int
+    runs: int  # in the file
+    conditional: str  # "auto", "yes" or "no"
+    shares: str  # "random" if each run drew its scenario, otherwise "fixed"
+    key: str  # the generator's name and the key's words in hexadecimal, joined by "/"
+    computed: str  # the runs in a replicate of each scenario that is not recorded, joined by "/"
+
+    def text(self) -> str:
+        fields = {"jaxrisk": VERSION} | self._asdict()
+        return " ".join(f"{name}={value}" for name, value in fields.items())
+
+    def sampler(self) -> PointMethod:
+        sizes = {} if self.method == "plain" else {"replicates": self.replicates}
+        return METHODS[self.method](conditional=CONDITIONAL[self.conditional], **sizes)
+
+    @staticmethod
+    def parse(cell: str, where: str) -> "Stamp":
+        fields = dict(re.findall(r"([a-z]+)=([a-z0-9./]*)", cell.casefold()))
+        if (version := fields.get("jaxrisk")) != str(VERSION):
+            raise ValueError(
+                f"{where}: the design has format version {version}, but this jaxrisk reads "
+                f"version {VERSION}: upgrade jaxrisk"
+            )
+        for name, form in _FORMS.items():
+            if not re.fullmatch(form, fields.get(name, "")):
+                raise ValueError(f"{where}: the heading that starts 'jaxrisk=' has lost its {name}")
+        sizes = {name: int(fields[name]) for name in ("replicates", "runs")}
+        values: dict[str, Any] = {name: fields[name] for name in Stamp._fields} | sizes
+        return Stamp(**values)
+
+
+def key_text(key: jax.Array) -> str:
+    words = (f"{word:08x}" for word in np.asarray(jax.random.key_data(key)).tolist())
+    return "/".join([str(jax.random.key_impl(key)).replace("_", "."), *words])
+
+
+def key_from(text: str) -> jax.Array:
+    name, *words = text.split("/")
+    data = np.array([int(word, 16) for word in words], np.uint32)
+    return jax.random.wrap_key_data(data, impl=name.replace(".", "_"))
+
+
+def fingerprint(position: int, stratum: Offline, probability: Any, stamp: Stamp) -> int:
+    """A number below `MODULUS` for a scenario's place, name and inputs.
+
+    A hash would change with the last digit of a computed parameter, which differs from machine to
+    machine. So the parameters enter as a sum of their logarithms with scrambled weights: rounding
+    hardly moves it, and a real change throws it anywhere on the circle.
+    """
+    joint = as_joint(stratum.inputs)
+    marginals = joint.marginals
+    laws: list[Any] = list(marginals.values() if isinstance(marginals, dict) else marginals)
+    described = [_parameters(law) for law in (*laws, joint.copula) if law is not None]
+    numbers = [np.ravel(value) for _, *values in described for value in values]
+    values = np.concatenate([*numbers, [probability] if stamp.shares == "random" else []])
+    logs = np.sign(values) * np.log1p(np.minimum(np.abs(values), 1e250) * 1e50)
+    weights = 1 + _scramble(np.arange(1, len(logs) + 1)) / 2.0**64
+    turns = ((weights * logs) % 1).sum() % 1
+    tags = [tag for tag, *_ in described]
+    names = _hash([position, stratum.label, stratum.input_names, tags])
+    return (names + int(turns * MODULUS)) % MODULUS
+
+
+def row_offsets(stamp: Stamp, runs: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """What each row adds to its scenario's fingerprint to make its check."""
+    mixed = _scramble(_scramble(runs + _hash(stamp.text())) + replicates.astype(np.uint64))
+    return (mixed % np.uint64(MODULUS)).astype(np.int64)
+
+
+def matches(first: Any, second: Any) -> Any:
+    return (first - second + _TOLERANCE) % MODULUS <= 2 * _TOLERANCE
+
+
+def _parameters(law: Any) -> tuple[Any, ...]:
+    family = next((family for family in type(law).__mro__ if family in FAMILIES), None)
+    return FAMILIES[family](law) if family else (type(law).__name__, *jax.tree.leaves(law))
+
+
+def _moved(law: _Affine, tag: str, *values: Any) -> tuple[Any, ...]:
+    return f"moved {tag}", *values, law.loc, -law.scale if law.mirrored else law.scale
+
+
+def _hash(value: Any) -> int:
+    return int.from_bytes(hashlib.sha256(json.dumps(value).encode()).digest()[:6], "big")
+
+
+def _scramble(numbers: np.ndarray) -> np.ndarray:
+    """The output function of SplitMix64."""
+    x = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -34,35 +35,33 @@ class Distribution(eqx.Module):
 
     _is_discrete: ClassVar[bool] = False
 
+    # jit hashes a bound method's owner, and the default hash fails on arrays.
+    __hash__ = object.__hash__
+
     def cdf(self, x: ArrayLike) -> jax.Array:
         """P(X ≤ x)."""
-        return self._working()._probability(real(x), upper=False)
+        return _call(self, "_probability", real(x), False)
 
     def sf(self, x: ArrayLike) -> jax.Array:
         """P(X > x), with the digits that `1 - cdf(x)` would lose."""
-        return self._working()._probability(real(x), upper=True)
+        return _call(self, "_probability", real(x), True)
 
     def ppf(self, probability: ArrayLike) -> jax.Array:
         """The least x with P(X ≤ x) ≥ `probability`. NaN outside [0, 1]."""
-        return self._working()._inverse(real(probability), from_above=False)
+        return _invert(self, real(probability), False)
 
     def isf(self, probability: ArrayLike) -> jax.Array:
         """The least x with P(X > x) ≤ `probability`. NaN outside [0, 1]."""
-        return self._working()._inverse(real(probability), from_above=True)
+        return _invert(self, real(probability), True)
 
     def logpdf(self, x: ArrayLike) -> jax.Array:
         """The log of the density, or of the mass for a discrete law. −inf outside the support."""
-        x, law = real(x), self._working()
-        low, high = law._support()
-        inside, safe = law._interior(x)
-        edge = lax.stop_gradient(law)._log_density(lax.stop_gradient(x))
-        on_edge = jnp.isfinite(x) & ((x == low) | (x == high)) & ~jnp.isnan(edge)
-        return jnp.where(inside, law._log_density(safe), jnp.where(on_edge, edge, -jnp.inf))
+        return _call(self, "_log_density_anywhere", real(x))
 
     def sample(self, key: jax.Array, shape: Shape = ()) -> jax.Array:
         """Independent draws, as an array of the given shape."""
         shape = as_shape(shape)
-        return self._transform(random_points(key, 1, math.prod(shape))[0]).reshape(shape)
+        return draw(self, checks.typed_key(key), 1, math.prod(shape)).reshape(shape)
 
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -122,12 +121,38 @@ class Distribution(eqx.Module):
         mass = self._mass(safe, upper)
         return jnp.where(inside, jnp.where(mass > 1, 1, mass), (x >= self._support()[1]) != upper)
 
-    def _inverse(self, probability: jax.Array, from_above: bool) -> jax.Array:
+    def _log_density_anywhere(self, x: jax.Array) -> jax.Array:
+        low, high = self._support()
+        inside, safe = self._interior(x)
+        edge = lax.stop_gradient(self)._log_density(lax.stop_gradient(x))
+        on_edge = jnp.isfinite(x) & ((x == low) | (x == high)) & ~jnp.isnan(edge)
+        value = jnp.where(inside, self._log_density(safe), jnp.where(on_edge, edge, -jnp.inf))
+        return jnp.where(jnp.isnan(x), jnp.nan, value)
+
+    def _inverse(self, probability: jax.Array, from_above: jax.Array) -> jax.Array:
         far = probability > 0.5
         tail, upper = jnp.where(far, 1 - probability, probability), far != from_above
         low, high = self._support()
         edge = jnp.where(tail == 0, jnp.where(upper, high, low), jnp.nan)
         return jnp.where(tail > 0, self._quantile(jnp.where(tail > 0, tail, 0.25), upper), edge)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _call(law: Distribution, hook: str, x: jax.Array, *flag: bool) -> jax.Array:
+    """A hook as one program, which an eager call would otherwise compile operation by operation."""
+    return getattr(law._working(), hook)(x, *flag)
+
+
+@jax.jit
+def _invert(law: Distribution, probability: jax.Array, from_above: Any) -> jax.Array:
+    """One program serves `ppf` and `isf`."""
+    return law._working()._inverse(probability, from_above)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def draw(law: Any, key: jax.Array, columns: int, rows: int) -> jax.Array:
+    """(quantity, row) draws from a distribution or a `Joint`."""
+    return law._transform(random_points(key, columns, rows))
 
 
 def real(x: Any) -> jax.Array:
@@ -148,6 +173,6 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
 
 def random_points(key: jax.Array, columns: int, rows: int) -> Points:
     """Independent uniform coordinates."""
-    seed = random.seed_of(checks.typed_key(key))
+    seed = random.seed_of(key)
     high, low = random.threefry(seed, jnp.arange(rows), jnp.arange(columns)[:, None])
     return Points(jnp.where(low & 1, -0.5, 0.5) * random.fraction((high, low)))

@@ -47,7 +47,7 @@ class Uniform(Distribution):
         return jnp.where(upper, self.high - distance, self.low + distance)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return 0 * x - jnp.log(self.high - self.low)
+        return jnp.broadcast_to(-jnp.log(self.high - self.low), x.shape)
 
 
 class Triangular(Distribution):

@@ -18,10 +18,8 @@ class _Discrete(Distribution):
 
     _is_discrete: ClassVar[bool] = True
 
-    def logpdf(self, x: ArrayLike) -> jax.Array:
-        """log P(X = x)."""
-        x = real(x)
-        return jnp.where(jnp.isnan(x), jnp.nan, self._working()._log_density(x))
+    def _log_density_anywhere(self, x: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isnan(x), jnp.nan, self._log_density(x))
 
     def _probability(self, x: jax.Array, upper: bool) -> jax.Array:
         return jnp.where(jnp.isnan(x), jnp.nan, self._mass(x, upper))

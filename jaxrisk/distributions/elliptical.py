@@ -50,12 +50,12 @@ class GaussianCopula(Copula):
             union = independent_union(each) - union_quadrature.overlap(scores, self._matrix)
             return self._guarded(union)
 
-        def start(tails: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return normal.score_from_tail(tails), jnp.ones_like(tails[:, :1])
+        def start(tails: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            limits = jnp.clip(scores, -normal.FARTHEST, normal.FARTHEST)
+            return limits, normal.score_from_tail(tails), jnp.ones_like(tails[:, :1])
 
-        limits = jnp.clip(scores, -normal.FARTHEST, normal.FARTHEST)
         uniforms = points[: len(scores) - 1].uniforms
-        return self._guarded(union_sampling.estimate(limits, each, self._matrix, uniforms, start))
+        return self._guarded(union_sampling.estimate(each, self._matrix, uniforms, start))
 
     def _log_density(self, scores: jax.Array) -> jax.Array:
         distance, log_volume = _mahalanobis(self._matrix, scores)
@@ -96,17 +96,15 @@ class StudentTCopula(Copula):
         size, df = len(scores), real(self.df)
         chi_square = _chi_square(df + 1, points[size - 1])
 
-        def start(tails: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def start(tails: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            both = self._quantile(jnp.concatenate([normal.tail_from_score(scores), tails]))
+            limits, first = both[:size], both[size:]
             # Given one t, the divisor is known up to a χ² with one more degree of freedom.
-            t = self._quantile(tails)
-            divisor = jnp.sqrt(chi_square / (df + t**2))
-            return t * divisor, divisor
+            divisor = jnp.sqrt(chi_square / (df + first**2))
+            return limits, first * divisor, divisor
 
-        limits, uniforms = (
-            self._quantile(normal.tail_from_score(scores)),
-            points[: size - 1].uniforms,
-        )
-        return self._guarded(union_sampling.estimate(limits, each, self._matrix, uniforms, start))
+        uniforms = points[: size - 1].uniforms
+        return self._guarded(union_sampling.estimate(each, self._matrix, uniforms, start))
 
     def _log_density(self, scores: jax.Array) -> jax.Array:
         size, df = len(scores), real(self.df)

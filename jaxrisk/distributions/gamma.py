@@ -15,6 +15,8 @@ from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.incomplete import log_gamma, logit_beta
 from jaxrisk.numerics.log_concave import LogConcave
 
+_LOG_FAR = 30.0  # no mass lies beyond exp(30) means, and a larger value could overflow
+
 
 def _invert(law: LogConcave, tail: jax.Array, upper: jax.Array, *shapes: jax.Array) -> jax.Array:
     """The quantile of `law`, infinite at a tail of 0."""
@@ -57,7 +59,8 @@ class Gamma(Distribution):
         return 0.0, np.inf
 
     def _mass(self, x: jax.Array, upper: bool) -> jax.Array:
-        return jnp.exp(log_gamma.log_tail(self._centered(x), jnp.asarray(upper), self.shape))
+        y = jnp.minimum(self._centered(x), _LOG_FAR)
+        return jnp.exp(log_gamma.log_tail(y, jnp.asarray(upper), self.shape))
 
     def _quantile(self, tail: jax.Array, upper: jax.Array) -> jax.Array:
         return self.scale * gamma_quantile(self.shape, tail, upper)

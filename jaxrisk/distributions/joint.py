@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.distributions.base import Distribution, Shape, as_shape, random_points, real
+from jaxrisk.distributions.base import Distribution, Shape, as_shape, draw, real
 from jaxrisk.distributions.copula import Copula, independent_union
 from jaxrisk.distributions.discrete import Constant
+from jaxrisk.numerics import checks
 from jaxrisk.numerics.arrays import group_alike, stack, take
 from jaxrisk.sampling.points import Points
 
@@ -36,6 +37,9 @@ class Joint(eqx.Module):
     copula: Copula | None
     _positions: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     _names: tuple[Hashable, ...] | None = eqx.field(static=True)
+
+    # jit hashes a bound method's owner, and the default hash fails on arrays.
+    __hash__ = object.__hash__
 
     def __init__(self, marginals: Sequence[Any] | Mapping[Any, Any], copula: Copula | None = None):
         self._names, laws = read_marginals(marginals)
@@ -70,8 +74,8 @@ class Joint(eqx.Module):
     def sample(self, key: jax.Array, shape: Shape = ()) -> Any:
         """Independent draws: an array with the marginal as its last axis, or a dict of arrays."""
         shape = as_shape(shape)
-        points = random_points(key, self._dimension, math.prod(shape))
-        values = self._transform(points).reshape(self._size, *shape)
+        values = draw(self, checks.typed_key(key), self._dimension, math.prod(shape))
+        values = values.reshape(self._size, *shape)
         return jnp.moveaxis(values, 0, -1) if self._names is None else self._label(values)
 
     def logpdf(self, x: Any) -> jax.Array:

@@ -52,11 +52,11 @@ class _LogGamma(LogConcave):
     """The law of y = log(X / a), where X is gamma with shape a and scale 1."""
 
     def log_density(self, y: jax.Array, *shapes: jax.Array) -> jax.Array:
-        (a,), y = shapes, jnp.minimum(y, _FLAT / 2)
+        (a,) = shapes
         return _log_peak(a) + a * (y - jnp.expm1(y))
 
     def hazard(self, y: jax.Array, *shapes: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (a,), y = shapes, jnp.minimum(y, _FLAT / 2)
+        (a,) = shapes
         x, excess = a * jnp.exp(y), a * jnp.expm1(y)
         upper = excess > 1
 

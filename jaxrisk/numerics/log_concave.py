@@ -27,22 +27,18 @@ Terms = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
 def continued_fraction(start: jax.Array, terms: Terms) -> jax.Array:
     """start + a₁ / (b₁ + a₂ / (b₂ + …)) by Steed's method, or NaN if it does not converge."""
 
-    def unsettled(state: Any) -> jax.Array:
-        _, value, _, _, size = state
-        return size > np.finfo(start.dtype).eps / 2 * jnp.abs(value)
-
     def extend(state: Any) -> Any:
-        count, value, ratio, change, size = state
+        count, value, ratio, reach, assumed_reach, _ = state
         top, bottom, assumed = terms((count + 1).astype(start.dtype))
-        new_ratio = 1 / (bottom + top * ratio)
-        change = -change * top * ratio * new_ratio
-        size = size * jnp.abs(assumed * ratio * new_ratio)
-        return count + 1, value + change, new_ratio, change, size
+        ratio = 1 / (bottom + top * ratio)
+        change, size = reach * top * ratio, jnp.abs(assumed_reach * assumed * ratio)
+        moving = size > np.finfo(start.dtype).eps / 2 * jnp.abs(value)
+        return count + 1, value + change, ratio, -change * ratio, size * ratio, moving
 
-    top, bottom, assumed = terms(jnp.ones((), start.dtype))
-    state = np.int32(1), start + top / bottom, 1 / bottom, top / bottom, jnp.abs(assumed / bottom)
-    state = lax.while_loop(lambda s: unsettled(s).any() & (s[0] < _MOST_TERMS), extend, state)
-    return jnp.where(unsettled(state), jnp.nan, state[1])
+    one = jnp.ones_like(start)
+    state = np.int32(0), start, 0 * one, one, one, one.astype(bool)
+    state = lax.while_loop(lambda s: s[-1].any() & (s[0] < _MOST_TERMS), extend, state)
+    return jnp.where(state[-1], jnp.nan, state[1])
 
 
 class LogConcave(abc.ABC):

@@ -21,24 +21,23 @@ from jax import lax
 
 from jaxrisk.numerics import normal
 
-# From the signed tail of a chain's first variable: its normal score, and the factor that turns the
-# other limits into normal scores.
-Start = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+# From the signed tail of each chain's first variable: the limits, finite; those first variables as
+# normal scores; and for each chain the factor that turns the limits into normal scores.
+Start = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
 
 
 def estimate(
-    limits: jax.Array, each: jax.Array, correlation: jax.Array, uniforms: jax.Array, start: Start
+    each: jax.Array, correlation: jax.Array, uniforms: jax.Array, start: Start
 ) -> jax.Array:
     """The estimate by row.
 
     Args:
-        limits: (variable, row), finite.
         each: (variable, row), the probability that each variable fails.
         correlation: (variable, variable).
         uniforms: (variable − 1, row).
         start: How a chain begins, which is all that the normal and t laws differ in.
     """
-    size = len(limits)
+    size = len(each)
     # Chain 0 starts with variable 0 surviving and visits all the rest. Chain i > 0 starts with
     # variable i failing and visits those before it.
     orders = np.array([[i, *range(i), *range(i + 1, size)] for i in range(size)])
@@ -46,7 +45,7 @@ def estimate(
     factors = jnp.linalg.cholesky(correlation[orders[:, :, None], orders[:, None, :]])
     survives = _surviving(each[0], 1 - each[0], uniforms[0])
     fails = -_surviving(1 - each[1:], each[1:], uniforms[0], np.finfo(each.dtype).tiny ** 0.9)
-    scores, scales = start(jnp.concatenate([survives[None], fails]))
+    limits, scores, scales = start(jnp.concatenate([survives[None], fails]))
 
     def chain(arguments: Any) -> jax.Array:
         order, length, factor, score, scale = arguments

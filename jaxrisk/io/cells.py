@@ -1,5 +1,6 @@
 """Numbers as people and programs spell them. Where a spelling has two readings, it is refused."""
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -37,8 +38,7 @@ class Column(NamedTuple):
     lines: np.ndarray  # of each cell in the file
 
     def cells(self) -> Iterator[str]:
-        for chunk in self.chunks:
-            yield from chunk.split("\n")
+        return itertools.chain.from_iterable(chunk.split("\n") for chunk in self.chunks)
 
     def error(self, row: int, cause: str) -> ValueError:
         return ValueError(f"{self.source}, line {self.lines[row]}: {cause}")
@@ -127,7 +127,7 @@ def _parse_plain(chunk: str, mark: str) -> list[float] | None:
         return None
     cells = chunk.replace(mark, ".").replace("D", "e").replace("d", "e").split("\n")
     try:
-        return [float(cell or "nan") for cell in cells]
+        return list(map(float, cells))
     except ValueError:
         return None
 

@@ -24,11 +24,12 @@ from jaxrisk.io.recorded import Offline
 from jaxrisk.methods.latin import LatinHypercube
 from jaxrisk.methods.monte_carlo import MonteCarlo
 from jaxrisk.methods.point_method import PointMethod
+from jaxrisk.methods.sobol import Sobol
 from jaxrisk.models.quantities import as_joint
 
 VERSION = 1
 CONDITIONAL = {"auto": None, "yes": True, "no": False}
-METHODS: dict[str, Any] = {"latin": LatinHypercube, "plain": MonteCarlo}
+METHODS: dict[str, Any] = {"latin": LatinHypercube, "plain": MonteCarlo, "sobol": Sobol}
 MODULUS = 10**9
 _TOLERANCE = 1000  # parameters that moved by a millionth of themselves still match
 

@@ -1,5 +1,6 @@
 """Reads a stored design, and checks that it is whole and belongs to the model."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jaxrisk.models.stratified import Stratum
 from jaxrisk.numerics.arrays import is_traced
 
 _CHECK = "jaxrisk="
+_CHECK_CELL = re.compile(r"^[ \t']*[cC]([0-9]{9})[ \t]*$", re.MULTILINE)
 _MOST_LISTED = 30
 
 
@@ -100,18 +102,17 @@ def listed(runs: np.ndarray) -> str:
 
 def labels_of(column: Column) -> tuple[list[str], np.ndarray]:
     """The distinct cells, and which of them each row holds."""
-    codes: dict[str, int] = {}
-    each = (codes.setdefault(cell, len(codes)) for cell in column.cells())
-    found = np.fromiter(each, np.int64, len(column.lines))
+    codes = {cell: code for code, cell in enumerate(dict.fromkeys(column.cells()))}
+    found = np.fromiter(map(codes.__getitem__, column.cells()), np.int64, len(column.lines))
     return [exact(cell) for cell in codes], found
 
 
 def _checks(column: Column) -> np.ndarray:
-    form = re.compile(r"\s*'?c([0-9]{9})\s*", re.I)
-    found = (int(match[1]) if (match := form.fullmatch(cell)) else -1 for cell in column.cells())
-    values = np.fromiter(found, np.int64, len(column.lines))
-    if (values < 0).any():
-        raise column.error(int(values.argmin()), "the check in the last column has been changed")
+    digits = itertools.chain.from_iterable(map(_CHECK_CELL.findall, column.chunks))
+    values = np.fromiter(map(int, digits), np.int64)
+    if len(values) < len(column.lines):
+        row = next(row for row, cell in enumerate(column.cells()) if not _CHECK_CELL.match(cell))
+        raise column.error(row, "the check in the last column has been changed")
     return values
 
 

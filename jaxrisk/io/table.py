@@ -1,6 +1,7 @@
 """The one place that reads tables of runs, in time and memory linear in their rows."""
 
 import csv
+import functools
 import io
 import itertools
 import operator
@@ -17,9 +18,10 @@ from jaxrisk.io.header import HEAD_BYTES, RUN, find_header, header_cells, loose,
 
 MOST_BYTES = 4 * 2**30
 MOST_RUNS = 10_000_000
-_CHUNK_CELLS = 2**15
+_CHUNK_ROWS = 256  # so few lists alive at once never wake the garbage collector
 _USUAL_MARK = {",": ".", " ": ".", ";": ","}
-_RULE_OR_BLANK = re.compile(r"[\s\0\x1a\ufeff]*|\s*[-=_:+]{2,}\s*")
+_RULE_OR_BLANK = re.compile(r"[\s\0\x1a\ufeff]*|\s*[-=_:+`]{2,}\s*")
+_STARTS_NUMBER = re.compile(r"\W*\d")
 
 
 class Contents(NamedTuple):
@@ -72,14 +74,14 @@ class Table:
         header, width = self.header, len(self.header.cells)
         run_of, above = operator.itemgetter(header.positions[RUN]), header.line - 1
         with self._open() as raw, io.TextIOWrapper(raw, header.encoding, "replace", "") as text:
-            reader = records(
-                itertools.islice(_lines(text, self.name), above, None), header.delimiter
-            )
+            every = itertools.chain.from_iterable(_lines(text, self.name))
+            reader = records(itertools.islice(every, above, None), header.delimiter)
             next(reader)
+            at_top = True
             while True:
                 first = above + reader.line_num + 1
                 try:
-                    rows = list(itertools.islice(reader, _CHUNK_CELLS // width + 1))
+                    rows = list(itertools.islice(reader, _CHUNK_ROWS))
                 except csv.Error as error:
                     raise ValueError(
                         f"{self.name}, line {above + reader.line_num}: {error}; is a quotation "
@@ -90,6 +92,9 @@ class Table:
                 lines = np.arange(first, first + len(rows))
                 if above + reader.line_num != lines[-1]:
                     lines = self._spread(rows, lines)
+                if at_top and self._holds_units(rows[0]):
+                    rows[0] = []
+                at_top = False
                 if set(map(len, rows)) != {width} or not all(map(str.isdigit, map(run_of, rows))):
                     kept = list(map(self._tidy, rows, lines.tolist()))
                     rows, lines = list(itertools.compress(rows, kept)), lines[kept]
@@ -126,6 +131,9 @@ class Table:
         row.extend([""] * (width - size))
         return True
 
+    def _holds_units(self, row: list[str]) -> bool:
+        return not any(_STARTS_NUMBER.match(row[at]) for at in self._needed if at < len(row))
+
     def _is_decoration(self, row: list[str]) -> bool:
         """An empty row, a rule, a comment, or the header again where files were joined."""
         delimiter = self.header.delimiter
@@ -138,12 +146,13 @@ class Table:
         return row[0].lstrip().startswith("#")
 
 
-def _lines(text: IO[str], name: str) -> Iterator[str]:
-    """The file's lines. One with no end in sight is refused before it fills the memory."""
-    while lines := list(itertools.islice(iter(lambda: text.readline(HEAD_BYTES), ""), 256)):
+def _lines(text: IO[str], name: str) -> Iterator[list[str]]:
+    """The file's lines, in batches. One with no end is refused before it fills the memory."""
+    each = iter(functools.partial(text.readline, HEAD_BYTES), "")
+    while lines := list(itertools.islice(each, _CHUNK_ROWS)):
         if max(map(len, lines)) == HEAD_BYTES:
             raise ValueError(f"{name} has a line of over {HEAD_BYTES:,} characters, the limit")
-        yield from lines
+        yield lines
 
 
 def _join(rows: list[list[str]], position: int) -> str:

@@ -18,9 +18,11 @@ _OTHER = {".": ",", ",": "."}
 _UNSURE = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:(\.)[0-9]{3}(?:\.[0-9]{3})*|(,)[0-9]{3})")
 _NUMBER = {
     mark: re.compile(
-        rf"([+-]?(?=[{mark}]?\d)(?:[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+|\d*)"
+        rf"([+-]?(?=[{mark}]?\d)"
+        # Thousands are never grouped in front of an exponent.
+        rf"(?:[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+(?=[{mark}\d]*$)|\d*)(?:[{mark}]\d*)?)"
         # Fortran drops the letter from an exponent of three digits.
-        rf"(?:[{mark}]\d*)?)(?:[edq]([+-]?\d+)|(?<=[{mark}\d])([+-][1-3]\d\d))?",
+        r"(?:[edq]([+-]?\d+)|([+-][1-3]\d\d))?",
         re.I | re.A,
     )
     for mark, other in _OTHER.items()

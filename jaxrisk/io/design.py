@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.io import stamp as stamps
@@ -181,10 +182,10 @@ def _inputs(plan: StrataPlan, state: State, group: int, tiles: Tiles) -> jax.Arr
 
     def of_tile(model: Any, points: Any) -> jax.Array:
         sample = model._inputs_at(points)
-        rows = jax.numpy.stack(list(sample.values())) if isinstance(sample, dict) else sample
-        return jax.numpy.atleast_2d(rows)
+        rows = jnp.stack(list(sample.values())) if isinstance(sample, dict) else sample
+        return jnp.atleast_2d(rows)
 
-    return jax.vmap(of_tile, (0, 1), 1)(*plan.points(state, group, tiles))
+    return jax.vmap(of_tile, out_axes=1)(*plan.points(state, group, tiles))
 
 
 @contextlib.contextmanager

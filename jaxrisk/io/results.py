@@ -111,7 +111,7 @@ def read_results(
         if len(lost):
             remedy = f"{summary}, and count as {taken}: {listed(lost)}"
             evidence = dataclasses.replace(
-                evidence, status=int(Status.CAP_REACHED), cap_remedy=remedy
+                evidence, status=int(Status.MISSING_RUNS), cap_remedy=remedy
             )
         found.append(conclude(evidence, confidence, bound))
     warn_of_underflow(found[-1])

@@ -177,5 +177,5 @@ def _add_computed(
     sizes[others] = np.reshape(computed, (-1, 1))
     for stratum, own in zip(strata, sizes, strict=True):
         happens = is_traced(stratum.probability) or stratum.probability > 0
-        if stamp.shares == "fixed" and happens and not own.all():
+        if stamp.shares != "random" and happens and not own.all():
             raise ValueError(f"{foreign}: it has no runs of scenario {stratum.name!r}")

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution, real
 from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import namespace
 from jaxrisk.sampling.points import Points
 
 
@@ -71,7 +72,7 @@ class Empirical(_Discrete):
             raise ValueError(
                 f"samples must be a vector of at least one number, got shape {values.shape}"
             )
-        self.samples = parameters.arithmetic(values).sort(values)
+        self.samples = namespace(values).sort(values)
         parameters.warn_if_rounded(self, values.mean(), values.std())
 
     def _support(self) -> tuple[Any, Any]:

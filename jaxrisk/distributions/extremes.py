@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.arrays import is_traced, namespace
 from jaxrisk.numerics.elementary import log
 
 _LOG_CERTAIN = 7.0  # exp(−exp(7)) is 0 in float64, and a larger hazard could overflow
@@ -74,7 +74,7 @@ class Weibull(Distribution):
     def from_moments(cls, mean: ArrayLike, std: ArrayLike) -> "Weibull":
         """The Weibull law with this mean and standard deviation."""
         center, width = parameters.positive("mean", mean), parameters.spread("std", std)
-        xp = parameters.arithmetic(center, width)
+        xp = namespace(center, width)
         special: Any = jax.scipy.special if is_traced((center, width)) else scipy.special
         target = xp.log1p((width / center) ** 2)
         power = xp.sqrt(target) / _GUMBEL_STD  # 1 / shape, exact in the limit of a small spread

@@ -15,6 +15,7 @@ from jaxrisk.distributions.extremes import Exponential, Gumbel, Weibull
 from jaxrisk.distributions.gamma import Beta, Gamma, StudentT
 from jaxrisk.distributions.gaussian import LogNormal, Normal
 from jaxrisk.distributions.truncated import TruncatedNormal
+from jaxrisk.numerics.arrays import as_real
 
 
 class _Affine(Distribution):
@@ -51,7 +52,7 @@ class _Affine(Distribution):
 def _moved(law: Distribution, loc: Any, scale: Any = 1.0, mirrored: bool = False) -> Distribution:
     if loc == 0 and scale == 1 and not mirrored:
         return law
-    return _Affine(law, loc, np.asarray(scale), mirrored)
+    return _Affine(law, loc, as_real("scale", scale), mirrored)
 
 
 # Each takes loc, scale and then SciPy's shape parameters in order.

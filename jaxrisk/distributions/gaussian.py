@@ -12,6 +12,7 @@ from scipy import special
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution, real
 from jaxrisk.numerics import checks, normal
+from jaxrisk.numerics.arrays import namespace
 from jaxrisk.numerics.elementary import log
 from jaxrisk.sampling.points import Points
 
@@ -94,7 +95,7 @@ class LogNormal(_OfScore):
     def from_moments(cls, mean: ArrayLike, std: ArrayLike) -> "LogNormal":
         """The lognormal law for which X itself has this mean and standard deviation."""
         center, width = parameters.positive("mean", mean), parameters.spread("std", std)
-        xp = parameters.arithmetic(center, width)
+        xp = namespace(center, width)
         variance = xp.log1p((width / center) ** 2)
         return cls(xp.log(center) - variance / 2, xp.sqrt(variance))
 
@@ -104,7 +105,7 @@ class LogNormal(_OfScore):
         center = parameters.positive("mean", mean)
         factor = parameters.parameter("error_factor", error_factor)
         checks.require("error_factor", factor, lambda x: x > 1, "above 1")
-        xp = parameters.arithmetic(center, factor)
+        xp = namespace(center, factor)
         log_std = xp.log(factor) / float(special.ndtri(0.95))
         return cls(xp.log(center) - log_std**2 / 2, log_std)
 

@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.numerics import checks
@@ -56,8 +54,3 @@ def warn_if_rounded(law: Any, location: Any, width: Any) -> None:
             RuntimeWarning,
             stacklevel=4,
         )
-
-
-def arithmetic(*values: Any) -> ModuleType:
-    """NumPy for concrete values, so that building a model touches no device; otherwise JAX."""
-    return jnp if is_traced(values) else np

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics import normal
+from jaxrisk.numerics.arrays import namespace
 from jaxrisk.numerics.elementary import log, polynomial
 
 
@@ -38,7 +39,7 @@ class TruncatedNormal(Distribution):
         self.low = parameters.parameter("low", low, parameters.not_nan)
         self.high = parameters.parameter("high", high, parameters.not_nan)
         parameters.require_below(self.low, self.high)
-        xp = parameters.arithmetic(self)
+        xp = namespace(self.mean, self.low, self.high)
         mode = xp.clip(self.mean, self.low, self.high)
         decay = self.std / (1 + abs(mode - self.mean) / self.std)
         parameters.warn_if_rounded(self, abs(mode) + abs(mode - self.mean), decay)

@@ -83,4 +83,4 @@ def _survival(slack: jax.Array, factor: jax.Array, uniforms: jax.Array, length: 
     def advance(state: Any, step: jax.Array) -> tuple[Any, None]:
         return lax.cond(step < length, visit, lambda state, _: state, state, step), None
 
-    return lax.scan(advance, (jnp.ones_like(slack[0]), slack), np.arange(len(slack)))[0][0]
+    return lax.scan(advance, (jnp.ones_like(slack[0]), slack), jnp.arange(len(slack)))[0][0]

@@ -128,5 +128,5 @@ def round_within(counts: jax.Array, budget: Budget) -> jax.Array:
 
 
 def positive_shares(counts: jax.Array) -> jax.Array:
-    """`counts` over the largest, with zeros raised just enough to be scaled. All zeros are equal."""
+    """`counts` over the largest, with zeros raised just enough to be scaled."""
     return jnp.maximum(divide(counts, counts.max(), 1.0), 1e-18)

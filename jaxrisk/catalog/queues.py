@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrisk.models.process import Process
 from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import is_traced
 
 Counts = tuple[jax.Array, jax.Array]
 
@@ -16,7 +17,11 @@ def tandem_queue(arrival: Any, first: Any, second: Any, capacity: Any) -> Proces
     """Two exponential servers in a row: does a station fill before the system empties?
 
     The state counts the customers at each station, the one in service included, and starts at
-    (1, 0). One step is one arrival or departure. The importance is the larger count.
+    (1, 0). One step is one arrival or departure.
+
+    The importance is the larger count. Where the first server is the faster, its customers will
+    soon be at the second station, so they count there too, in part or in full. Without that,
+    splitting on rates (1, 3, 2) rests on a few lucky runs.
 
     Args:
         arrival: The rate at which customers reach the first station.
@@ -35,20 +40,27 @@ def tandem_queue(arrival: Any, first: Any, second: Any, capacity: Any) -> Proces
     arrival, first, second, capacity = (
         checks.scalar(name, checks.positive(name, value)) for name, value in given.items()
     )
-    rates = arrival, first, second
+    xp: Any = jnp if is_traced((arrival, first, second)) else np
+    passing = xp.clip((first - second) / xp.maximum(second - arrival, 1e-9 * second), 0, 1)
+    nearly_full = capacity - 0.5
 
     def step(counts: Counts, u: jax.Array) -> Counts:
         front, back = counts
-        upstream = rates[0] + jnp.where(front > 0, rates[1], 0)
-        event = u[0] * (upstream + jnp.where(back > 0, rates[2], 0))
-        arrives, leaves = event < rates[0], (event >= upstream) & (back > 0)
+        upstream = arrival + jnp.where(front > 0, first, 0)
+        event = u[0] * (upstream + jnp.where(back > 0, second, 0))
+        arrives, leaves = event < arrival, (event >= upstream) & (back > 0)
         moves = ~arrives & ~leaves & (front > 0)
         return front + arrives - moves, back + moves - leaves
+
+    def importance(counts: Counts) -> jax.Array:
+        front, back = counts
+        expected = jnp.minimum(back + passing * front, nearly_full)
+        return jnp.maximum(jnp.maximum(front, back), expected)
 
     return Process(
         initial=(np.int32(1), np.int32(0)),
         step=step,
-        importance=lambda counts: jnp.maximum(*counts),
+        importance=importance,
         target=capacity,
         stopped=lambda counts: counts[0] + counts[1] == 0,
     )

@@ -43,4 +43,11 @@ class CrudePlan(ProcessPlan):
 def crude_plan(process: Process, n: int) -> CrudePlan:
     """`n` independent runs."""
     blocks = min(n, 2 * -(-n // (2 * min(_BLOCK, pool_limit(process)))))
-    return CrudePlan(guarded(process, n), None, n, blocks, blocks, 1, -(-n // blocks))
+    return CrudePlan(
+        process=guarded(process, n),
+        n=n,
+        blocks=blocks,
+        replicates=blocks,
+        width=1,
+        depth=-(-n // blocks),
+    )

@@ -22,6 +22,7 @@ from jaxrisk.results.status import Status
 from jaxrisk.results.tally import Tally
 
 _PILOT, _MAIN = range(2)  # the uses of the key
+_RUNS, _STEPS, _SUMS = 0, 2, 7  # rows of the table of `Totals.runs` to `Totals.undecided`
 _SMALLEST = {np.dtype(np.float32): 1e-35, np.dtype(np.float64): 1e-300}
 
 
@@ -71,7 +72,6 @@ class ProcessPlan(Plan):
     """
 
     process: Process
-    fixed: Schedule | None  # None if a pilot sets it
     n: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
@@ -84,7 +84,7 @@ class ProcessPlan(Plan):
 
     @abc.abstractmethod
     def prepare(self, seed: Seed) -> tuple[Schedule, Survey | None]:
-        """The schedule, if none is fixed, and the pilot that it took."""
+        """The schedule, and the pilot that it took, if any."""
 
     @abc.abstractmethod
     def conclude(self, schedule: Schedule, totals: Totals) -> dict[str, Any]:
@@ -92,10 +92,8 @@ class ProcessPlan(Plan):
 
     def start(self, key: jax.Array) -> tuple[Seed, Schedule, Survey | None]:
         seed = seed_of(key)
-        if self.fixed is not None:
-            return threefry(seed, _MAIN), self.fixed, None
-        prepare = sequential_vmap(type(self).prepare)
-        return threefry(seed, _MAIN), *prepare(self, threefry(seed, _PILOT))
+        schedule, pilot = sequential_vmap(type(self).prepare)(self, threefry(seed, _PILOT))
+        return threefry(seed, _MAIN), schedule, pilot
 
     def block(self, state: tuple[Seed, Schedule, Any], index: jax.Array) -> Totals:
         return sequential_vmap(ProcessPlan._climb)(self, state[0], state[1], index)
@@ -115,11 +113,11 @@ class ProcessPlan(Plan):
             distinct = jnp.where(level == 0, count, jnp.minimum(pool.sizes, count))
             pool, outcome = pool.advance(
                 process,
-                threefry(seed, numbers, level),
+                threefry(seed, index, level),
                 count,
                 thresholds[level],
                 replicates=replicates,
-                allowance=allowance - table[2].sum(),
+                allowance=allowance - table[_STEPS].sum(),
             )
             chance = outcome.hits.astype(real) / count
             # A probability that is about to underflow is left undecided, not rounded to zero.
@@ -147,36 +145,27 @@ class ProcessPlan(Plan):
             level, pool, *_, finished = carry
             return (level < stages_used(thresholds).sum()) & pool.sizes.any() & finished
 
-        pool = Pool.launch(process, threefry(seed, numbers, 0), self.depth, counts[0])
+        pool = Pool.launch(process, threefry(seed, index), self.width, self.depth, counts[0])
         first = (
             jnp.zeros((), int),
             pool._replace(sizes=pool.sizes * wanted),
             wanted.astype(real),
             jnp.full((len(thresholds), self.width), -1, real),  # −1 marks a level not come to
-            jnp.zeros((7, len(thresholds)), real),
+            jnp.zeros((_SUMS, len(thresholds)), real),
             jnp.zeros((), int),
             jnp.array(True),
         )
         _, pool, reached, chances, table, invalid, kept = lax.while_loop(unfinished, stage, first)
-        return Totals(
-            Tally.of(reached, wanted & kept),
-            Tally.of(chances, (chances >= 0) & kept),
-            *(table * kept),
-            table[0].astype(int).sum(),
-            table[2].sum(),
-            invalid,
-            pool.witness,
-        )
+        tallies = Tally.of(reached, wanted & kept), Tally.of(chances, (chances >= 0) & kept)
+        spent = table[_RUNS].astype(int).sum(), table[_STEPS].sum()
+        return Totals._make((*tallies, *(table * kept), *spent, invalid, pool.witness))
 
     def merge(self, first: Totals, second: Totals) -> Totals:
-        return Totals(
-            first.estimates.merge(second.estimates),
-            first.chances.merge(second.chances),
-            *(a + b for a, b in zip(first[2:-1], second[2:-1], strict=True)),
-            _witness(first, second),
-        )
+        tallies = first.estimates.merge(second.estimates), first.chances.merge(second.chances)
+        sums = map(jnp.add, first[2:-1], second[2:-1])
+        return Totals._make((*tallies, *sums, _witness(first, second)))
 
-    def finish(self, state: tuple[Seed, Schedule, Survey | None], totals: Totals) -> Evidence:
+    def finish(self, state: tuple[Any, Schedule, Survey | None], totals: Totals) -> Evidence:
         _, schedule, pilot = state
         if pilot is not None:
             totals = totals._replace(
@@ -209,7 +198,7 @@ class ProcessPlan(Plan):
         state = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), evidence.witness)
         return ValueError(
             f"importance was NaN in {int(evidence.invalid):,} of {int(evidence.n):,} runs, for "
-            f"example at the state {state}. NaN is never counted as safe: mend `step` or `importance`"
+            f"example at the state {state}. NaN is never counted as safe: mend the process"
         )
 
 

@@ -85,7 +85,6 @@ class Splitting(Method):
         blocks = 2 * -(-replicates // (2 * min(2 * limit // depth, _MOST_WIDTH)))
         return SplittingPlan(
             process=guarded(model, n),
-            fixed=None,
             n=n,
             blocks=blocks,
             width=-(-replicates // blocks),
@@ -93,7 +92,7 @@ class Splitting(Method):
             thresholds=guarded(thresholds, n),
             weights=np.ones(len(thresholds)) if weights is None else guarded(weights, n),
             replicates=replicates,
-            rule=rule,
+            rule=rule if most else "given",
             place=place,
             pilot_size=size,
             pilot_most=min(most, 2**30),

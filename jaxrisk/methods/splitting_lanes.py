@@ -4,7 +4,6 @@ Every run is followed to its end and its random numbers depend only on its own a
 number of lanes and the order of refills change nothing, and short runs are not favoured.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,16 +16,15 @@ from jaxrisk.models.process import Process
 from jaxrisk.numerics.arrays import float_type
 from jaxrisk.numerics.random import Seed, threefry
 
-STRIDE = int(os.environ.get("S", 8))  # steps between looks at the lanes
-FR = float(os.environ.get("F", 0.75))
+_STRIDE = 8  # steps between looks at the lanes
+_BUSY = 0.7  # the share of lanes still moving at which the others are refilled
 NOWHERE = np.iinfo(np.int32).max  # a slot that scatters drop
 
 
 class Starts(NamedTuple):
     """Runs that are ready to go. Every leaf has the runs first."""
 
-    slot: jax.Array  # where to record the end
-    seed: Seed
+    slot: jax.Array  # where to record the end; it also addresses the random numbers
     state: Any
     wanted: jax.Array  # false for a place in the queue that holds no run
 
@@ -42,7 +40,6 @@ class _Lanes(NamedTuple):
     """The runs under way. Every leaf has the lanes last."""
 
     slot: jax.Array
-    seed: Seed
     state: Any
     peak: jax.Array
     age: jax.Array
@@ -50,6 +47,7 @@ class _Lanes(NamedTuple):
 
 def run_queue(
     process: Process,
+    seed: Seed,
     fetch: Callable[[jax.Array], Starts],
     count: jax.Array,
     threshold: jax.Array,
@@ -78,7 +76,8 @@ def run_queue(
 
     def words(run: _Lanes) -> Seed:
         # A run that is still moving has an even age here, so no address is used twice.
-        return threefry(run.seed, run.age, np.arange(process.draws, dtype=np.uint32)[:, None])
+        first = (run.age >> 1).astype(np.uint32) * np.uint32(process.draws)
+        return threefry(seed, run.slot, first + np.arange(process.draws, dtype=np.uint32)[:, None])
 
     def pair(_: Any, carry: tuple[_Lanes, Seed]) -> tuple[_Lanes, Seed]:
         run, (first, second) = carry
@@ -87,7 +86,7 @@ def run_queue(
 
     def stride(carry: Any) -> Any:
         both, _, strides = carry
-        both = lax.fori_loop(0, STRIDE // 2, pair, both)
+        both = lax.fori_loop(0, _STRIDE // 2, pair, both)
         return both, moving(both[0]).sum(dtype=np.int32), strides + 1
 
     def cycle(carry: tuple[_Lanes, Ends, Any, Any, Any]) -> tuple[_Lanes, Ends, Any, Any, Any]:
@@ -101,12 +100,12 @@ def run_queue(
             jnp.where(wanted, fresh.slot, NOWHERE),
             jnp.where(wanted, height(state), jnp.inf),
         )
-        run = _choose(idle, _Lanes(slot, fresh.seed, state, peak, jnp.zeros_like(slot)), run)
+        run = _choose(idle, _Lanes(slot, state, peak, jnp.zeros_like(slot)), run)
         taken = jnp.minimum(places[-1] + idle[-1], count)
 
         # A refill costs as much as several steps, so it waits until enough lanes are idle.
-        enough = jnp.where(taken < count, int(FR * lanes), 0)
-        affordable = (allowance - steps) / (STRIDE * lanes) - 1
+        enough = jnp.where(taken < count, int(_BUSY * lanes), 0)
+        affordable = jnp.maximum((allowance - steps) / (_STRIDE * lanes) - 1, 0)
         before = run.age
         (run, _), busy, _ = lax.while_loop(
             lambda carry: (carry[1] > enough) & (carry[2] <= affordable),
@@ -121,12 +120,11 @@ def run_queue(
         return run, ends, taken, steps, (busy > 0) | (taken < count)
 
     def unfinished(carry: tuple[_Lanes, Ends, Any, Any, Any]) -> jax.Array:
-        return carry[4] & (carry[3] + STRIDE * lanes <= allowance)
+        return carry[4] & (carry[3] + _STRIDE * lanes <= allowance)
 
     zeros = jnp.zeros(lanes, np.int32)
     empty = _Lanes(
         zeros + NOWHERE,
-        (zeros.astype(np.uint32),) * 2,
         jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[1:], lanes), leaf.dtype), ends.state),
         jnp.full(lanes, jnp.inf, float_type()),
         zeros,

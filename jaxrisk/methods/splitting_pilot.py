@@ -76,9 +76,6 @@ def survey_stages(
     target, last = thresholds[-1], len(thresholds) - 1
     size = jnp.minimum(size, depth).astype(np.int32)
 
-    def seeds(attempt: Any) -> Seed:
-        return threefry(seed, jnp.reshape(attempt, 1))
-
     def proceed(pilot: _Pilot) -> _Pilot:
         survey, level, placed = pilot.survey, pilot.level, pilot.placed
         room = jnp.where(placed, most - survey.n, (most - survey.n) // 2)
@@ -86,7 +83,7 @@ def survey_stages(
         threshold = survey.thresholds[level]
         pool, outcome = pilot.pool.advance(
             process,
-            seeds(pilot.attempt),
+            threefry(seed, pilot.attempt),
             count,
             threshold,
             allowance=allowance - survey.cost,
@@ -124,7 +121,7 @@ def survey_stages(
             over,
         )
 
-    pool = Pool.launch(process, seeds(0), depth, np.int32(depth))
+    pool = Pool.launch(process, threefry(seed, 0), 1, depth, np.int32(depth))
     zero, zeros = jnp.zeros((), int), jnp.zeros(len(thresholds), float_type())
     survey = Survey(thresholds, zeros, zeros, zeros, zero, zeros[0], zero, pool.witness)
     first = _Pilot(survey, pool, zero, zero, size, jnp.array(not place or not last), zero > 0)

@@ -62,7 +62,6 @@ class SplittingPlan(ProcessPlan):
         return Schedule(thresholds, counts, self.replicates), pilot
 
     def conclude(self, schedule: Schedule, totals: Totals) -> dict[str, Any]:
-        replicates = jax.tree.map(lambda x: x[None], totals.estimates)
         chances = Strata.from_rows(totals.chances)
         # Past a level that no run reached, all that is known is that its chance is small.
         # Runs from one entry state count as one trial, as they may all share its handicap.
@@ -71,7 +70,7 @@ class SplittingPlan(ProcessPlan):
             most_events(0.0), totals.trials
         )
         return {
-            "strata": Strata.from_rows(replicates, ceiling=np.inf),
+            "strata": self._replicates(totals),
             "levels": Levels(
                 schedule.thresholds,
                 totals.chances.mean,
@@ -82,3 +81,16 @@ class SplittingPlan(ProcessPlan):
             "unresolved": jnp.where(barred, bound, 0).sum(),
             "rare_remedy": "raise n, set the levels closer together, or improve the importance",
         }
+
+    def _replicates(self, totals: Totals) -> Strata:
+        strata = Strata.from_rows(jax.tree.map(lambda x: x[None], totals.estimates), ceiling=np.inf)
+        mean, count = strata.rows.mean, strata.rows.size
+        relative = divide(strata.std_error, mean)
+        # Replicates of few runs can agree by chance. The binomial error then stands in for theirs.
+        binomial = divide((totals.runs - totals.hits + 2) / (totals.hits + 1), totals.runs).sum()
+        tied = (relative < 1e-6) & (totals.steps.any() | self.process._is_drawn())
+        relative = jnp.where(tied, jnp.sqrt(binomial), relative)
+        # A product of many chances is about lognormal. Its skewness is used unless more is seen,
+        # as a few replicates show the least skewness just when they have missed the long tail.
+        skewness = jnp.maximum(strata.skewness, relative * (3 + count * relative**2))
+        return strata._replace(std_error=relative * mean, skewness=skewness)

@@ -47,9 +47,8 @@ class Pool(NamedTuple):
     witness: Any  # a state whose importance is NaN, if there was one
 
     @staticmethod
-    def launch(process: Process, seeds: Seed, depth: int, count: jax.Array) -> "Pool":
+    def launch(process: Process, seed: Seed, width: int, depth: int, count: Any) -> "Pool":
         """Room for `depth` runs of each replicate, and first states for `count` of them."""
-        width = len(seeds[0])
         first = process._first(np.zeros(2, np.uint32))
         rows = _rows(width)
         slots = -(-depth // rows) * rows * width
@@ -59,7 +58,8 @@ class Pool(NamedTuple):
             return Pool(states, jnp.ones(width, np.int32), ends, first)
 
         def draw(runs: jax.Array, states: Any) -> Any:
-            words = jnp.stack(threefry(seeds, runs, _START), -1).reshape(-1, 2)
+            slots = (runs * width + np.arange(width)).ravel()
+            words = jnp.stack(threefry(seed, _START, slots), -1)
             return jax.tree.map(
                 lambda pool, new: lax.dynamic_update_slice_in_dim(pool, new, runs[0, 0] * width, 0),
                 states,
@@ -72,7 +72,7 @@ class Pool(NamedTuple):
     def advance(
         self,
         process: Process,
-        seeds: Seed,
+        seed: Seed,
         count: jax.Array,
         threshold: jax.Array,
         *,
@@ -88,7 +88,7 @@ class Pool(NamedTuple):
         sizes = jnp.maximum(self.sizes, 1)
         alive = (self.sizes > 0) & (jnp.arange(width) < replicates)
         # Entries take turns from a random offset, so each starts count / size runs on average.
-        offsets = (uniform(threefry(seeds, 0, _OFFSET)) * sizes).astype(np.int32)
+        offsets = (uniform(threefry(seed, _OFFSET, np.arange(width))) * sizes).astype(np.int32)
         replicates = jnp.maximum(replicates, 1).astype(np.int32)
 
         def fetch(places: jax.Array) -> Starts:
@@ -100,14 +100,13 @@ class Pool(NamedTuple):
             entry = lax.rem(run + own(offsets), own(sizes)) * width + replicate
             return Starts(
                 run * width + replicate,
-                threefry((own(seeds[0]), own(seeds[1])), run, _STEPS),
                 jax.tree.map(lambda leaf: _get(leaf, entry), self.entries),
                 own(alive),
             )
 
         queued = jnp.where(alive.any(), count * replicates, 0)
         ends, steps, finished = run_queue(
-            process, fetch, queued, threshold, self.ends, _LANES, allowance
+            process, threefry(seed, _STEPS), fetch, queued, threshold, self.ends, _LANES, allowance
         )
 
         def sift(runs: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -25,7 +25,7 @@ class Process(Model):
         initial: The first state, a pytree of numbers and arrays; or a function that draws it
             from a JAX key.
         step: `step(state, u)` gives the next state, with the same structure and shapes. `u` has
-            shape `(draws,)` and is uniform on (0, 1).
+            shape `(draws,)` and is uniform on (0, 1), in 2³² equal steps.
         importance: One number that says how near a state is to failure. It may jump. The more
             closely it follows the chance of failing from that state, the better `Splitting` works.
         target: The importance at which the process fails.
@@ -71,8 +71,10 @@ class Process(Model):
         self.target = checks.scalar("target", checks.finite("target", target))
         self.draws = checks.whole("draws", draws)
         self.max_steps = checks.whole("max_steps", max_steps)
-        if self.max_steps >= 2**31:
-            raise ValueError(f"max_steps must be below 2**31, got {max_steps!r}")
+        if self.max_steps > (most := min(2**31 - 1, 2**32 // self.draws)):
+            raise ValueError(
+                f"max_steps must be at most {most:,} with draws={draws}, got {max_steps!r}"
+            )
         if callable(initial):
             self.initial = freeze(initial, jax.eval_shape(lambda: _key(np.zeros(2, np.uint32))))
             state = self.initial.output
@@ -94,7 +96,7 @@ class Process(Model):
     def _is_drawn(self) -> bool:
         return isinstance(self.initial, Function)
 
-    def _first(self, words: jax.Array) -> Any:
+    def _first(self, words: Any) -> Any:
         """A first state, from two words of random bits."""
         return self._typed(self.initial(_key(words)) if self._is_drawn() else self.initial)
 
@@ -111,7 +113,7 @@ class Process(Model):
     def _typed(self, state: Any) -> Any:
         leaves, structure = jax.tree.flatten(state)
         kinds = map(_working, self._kinds)
-        return structure.unflatten(jnp.asarray(x, k) for x, k in zip(leaves, kinds, strict=True))
+        return jax.tree.unflatten(structure, map(jnp.asarray, leaves, kinds))
 
 
 def _key(words: Any) -> jax.Array:
@@ -157,7 +159,7 @@ def _settle(step: Callable, state: Any, draws: int) -> tuple[Function, Any]:
     while True:
         frozen = freeze(step, state, jax.ShapeDtypeStruct((draws,), float_type()))
         before, after = _outline(state), _outline(frozen.output)
-        if jax.tree.structure(state) != jax.tree.structure(frozen.output) or before != after:
+        if before != after:
             raise ValueError(
                 f"step must keep the structure and shapes of the state, but it turned {before} "
                 f"into {after}. Note that u has shape ({draws},): u[0] is one number"

@@ -1,0 +1,205 @@
+"""A design under selection: it takes more work in like units, and reports its estimate."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.methods.base import Plan, TooFewRuns
+from jaxrisk.methods.choice import make_plan
+from jaxrisk.methods.process_plan import ProcessPlan, Schedule, Totals
+from jaxrisk.methods.splitting_pilot import Survey, share_by_rule
+from jaxrisk.methods.splitting_stage import pool_limit
+from jaxrisk.models.process import Process
+from jaxrisk.numerics.random import seed_of
+from jaxrisk.results.evidence import Evidence
+from jaxrisk.results.pooling import pool
+from jaxrisk.run.devices import compiled, in_threads, thread_count
+from jaxrisk.run.execute import execute
+
+_BATCHES = 20  # in an equal share of the budget
+_WIDTH = 8  # replicates in one block
+_NOMINAL_RUNS = 2**16  # of the plan from which a process takes its levels
+
+
+class Design(abc.ABC):
+    """Work comes in units of like cost, so that every unit counts equally in the estimate."""
+
+    margin = 1.0  # how far the cost of a unit may exceed its forecast
+    units = 0  # done so far
+    cost = 0.0  # the steps or runs taken
+    charged = 0.0  # against the budget: a run that takes no step still counts as one
+    evidence: Evidence
+    first_units: int
+    unit: float  # the forecast cost of one
+
+    @abc.abstractmethod
+    def run(self, units: int, allowance: float, shape: np.ndarray | None = None) -> None:
+        """Do more units, at a cost of at most `allowance`, with runs by level like `shape`."""
+
+    def affords(self, allowance: float) -> int:
+        """The units that are unlikely to cost more than `allowance`."""
+        return int(allowance / (self.unit * self.margin))
+
+    def begin(self, share: float) -> bool:
+        """Make a first estimate, if `share` pays for one."""
+        if self.affords(share):
+            self.run(self.first_units, share)
+        return self.units > 0
+
+    def stages(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The chance, the cost of a run and the runs so far, at each level."""
+        return np.array([0.5]), np.array([self.unit]), np.array([float(self.units)])
+
+
+def enter(model: Any, method: Any, share: float, key: jax.Array) -> Design:
+    """A design that can expect `share` of the budget."""
+    n = _NOMINAL_RUNS if isinstance(model, Process) else max(int(share) // _BATCHES, 2)
+    try:
+        plan = make_plan(model, method, n, None)
+    except TooFewRuns as error:
+        plan = make_plan(model, method, error.least, None)
+    return (_Climbing if isinstance(plan, ProcessPlan) else _Batched)(plan, share, key)
+
+
+class _Batched(Design):
+    """One plan, run again and again, so that it compiles once."""
+
+    def __init__(self, plan: Plan, share: float, key: jax.Array) -> None:
+        self.plan, self.key, self.unit = plan, key, float(plan.n)
+        self.first_units = max(int(share / plan.n / 5), 1)
+
+    def run(self, units: int, allowance: float, shape: np.ndarray | None = None) -> None:
+        for _ in range(units):
+            found = execute(self.plan, jax.random.fold_in(self.key, self.units))
+            self.units += 1
+            self.evidence = found if self.units == 1 else pool(self.evidence, found, 1 / self.units)
+            self.cost += float(found.n if found.cost is None else found.cost)
+            self.charged += self.unit
+
+
+class _Climbing(Design):
+    """Replicates on fixed levels. Their counts are not static, so they change without compiling."""
+
+    margin = 1.5
+
+    def __init__(self, plan: Any, share: float, key: jax.Array) -> None:
+        self.plan, self.key, self.calls = plan, key, 0
+        self.totals: Totals | None = None
+        self.planned: Any = 0.0  # runs by level, those of replicates that died out included
+        self.survey = self._scout(share)
+        self.levels = int(np.sum(self.survey.thresholds < self.survey.thresholds[-1])) + 1
+        self.chances, self.costs, self.shape = jax.device_get(compiled(_rates)(self.survey))
+        # Many replicates can be shared out finely, but each must be precise to about 30%: the
+        # variance of a product grows exponentially beyond that.
+        chances, costs, _ = self.stages()
+        work = np.sqrt(costs * (1 - chances) / chances).sum() ** 2 * (self.levels > 1)
+        wanted = max(min(0.1 * share / max(work, 1), 2 * _BATCHES), plan.replicates)
+        self.size, self.first_units = share / wanted, max(round(wanted / 5), 3)
+        self.deepest = pool_limit(plan.process) // _WIDTH
+        self.plan = dataclasses.replace(plan, blocks=1, width=_WIDTH, depth=min(4096, self.deepest))
+        self._lay_out(self.shape)
+
+    def begin(self, share: float) -> bool:
+        # Costs are known least now. If they were far too low, half is left for smaller replicates.
+        for part in (0.5, 0.5, 1):
+            allowance = part * (share - self.charged)
+            self.size = min(self.size, allowance / self.first_units / self.margin)
+            self.run(self.first_units, allowance, self.shape)
+            if self.units >= 2:
+                return True
+            self.size /= 4
+        return False
+
+    def _next_call(self) -> np.ndarray:
+        self.calls += 1
+        return np.asarray(self.calls, np.uint32)
+
+    def _scout(self, share: float) -> Survey:
+        """Pilots of growing size, since nothing is known of the cost, until one takes 1%."""
+        size, runs, survey = 32, 0, None
+        while True:
+            arguments = self._next_call(), size, share / 3 - self.cost
+            found = jax.device_get(compiled(_scout)(self.plan, self.key, *arguments))
+            if found.invalid:
+                raise self.plan.explain(found)
+            runs, self.cost = runs + int(found.n), self.cost + float(found.cost)
+            self.charged = self.cost
+            survey = found if survey is None or found.runs.any() else survey
+            growth = min(0.025 * share / max(float(found.cost), 1), 8)
+            if growth < 2.5 or size >= 1024:
+                return survey._replace(n=runs, cost=self.cost)
+            size = int(size * growth)
+
+    def _lay_out(self, shape: np.ndarray) -> None:
+        """Set the runs of a replicate at each level."""
+        shape, costs = np.asarray(shape[: self.levels], float), self.costs[: self.levels]
+        self.size = min(self.size, self.deepest * (shape @ costs) / shape.max())
+        counts = np.clip(np.round(shape * self.size / (shape @ costs)), 1, self.deepest)
+        self.counts = np.pad(counts, (0, len(self.costs) - self.levels)).astype(np.int32)
+        self.unit = float(counts @ costs)
+
+    def stages(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        runs = self.shape if self.totals is None else self.planned
+        return self.chances[: self.levels], self.costs[: self.levels], runs[: self.levels]
+
+    def run(self, units: int, allowance: float, shape: np.ndarray | None = None) -> None:
+        if shape is not None:
+            self._lay_out(shape)
+        depth = self.plan.depth
+        while depth < self.counts.max():
+            depth = min(4 * depth, self.deepest)
+        self.plan = dataclasses.replace(self.plan, depth=depth)
+
+        def block(task: tuple[np.ndarray, int]) -> Totals:
+            schedule = Schedule(self.survey.thresholds, self.counts, task[1], 0, allowance / units)
+            return compiled(_block)(self.plan, schedule, self.key, task[0])
+
+        parts = np.array_split(np.arange(units), min(units, 2 * -(-units // (2 * _WIDTH))))
+        tasks = [(self._next_call(), len(part)) for part in parts]
+        empty = block((np.asarray(0, np.uint32), 0))  # compiles before the threads would each do so
+        before = empty if self.totals is None else self.totals
+        found = in_threads(block, tasks, thread_count(None))
+        self.totals = functools.reduce(
+            functools.partial(compiled(_merge), self.plan), found, before
+        )
+        review = compiled(_review)(self.plan, self.survey, self.totals)
+        self.evidence, (self.chances, self.costs, self.shape) = jax.device_get(review)
+        if self.evidence.invalid:
+            raise self.plan.explain(self.evidence)
+        done = int(self.totals.estimates.size)
+        self.planned = self.planned + (done - self.units) * self.counts
+        spent, self.cost = float(self.evidence.cost) - self.cost, float(self.evidence.cost)
+        self.charged += max(spent, min(units * float(self.counts[0]), allowance))
+        self.units = done
+        self._lay_out(self.shape)
+
+
+def _scout(plan: ProcessPlan, key: jax.Array, call: Any, size: Any, allowance: Any) -> Survey:
+    return plan.scout(seed_of(jax.random.fold_in(key, call)), size, allowance)
+
+
+def _block(plan: ProcessPlan, schedule: Schedule, key: jax.Array, call: Any) -> Totals:
+    state = seed_of(jax.random.fold_in(key, call)), schedule, None
+    return plan.block(state, jax.numpy.zeros((), int))
+
+
+def _merge(plan: ProcessPlan, first: Totals, second: Totals) -> Totals:
+    return plan.merge(first, second)
+
+
+def _rates(survey: Survey) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return *survey.rates(), share_by_rule(survey, 1.0)
+
+
+def _review(plan: ProcessPlan, survey: Survey, totals: Totals) -> tuple[Evidence, Any]:
+    evidence = plan.finish((None, Schedule(survey.thresholds, None, None), survey), totals)
+    known = survey._replace(
+        runs=survey.runs + totals.runs,
+        hits=survey.hits + totals.hits,
+        steps=survey.steps + totals.steps,
+    )
+    return evidence, _rates(known)

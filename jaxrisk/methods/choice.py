@@ -1,22 +1,24 @@
-"""The default method for each kind of model."""
+"""Matches a model with a method."""
 
 from typing import Any
 
 from jaxrisk.methods.base import Method, Plan, Unsuited
 from jaxrisk.methods.latin import LatinHypercube
+from jaxrisk.methods.permutation import Permutation
+from jaxrisk.methods.splitting import Splitting
 from jaxrisk.models.base import Model
+from jaxrisk.models.process import Process
+from jaxrisk.systems.system import ComponentModel
+
+_DEFAULTS: dict[type, Method] = {
+    Process: Splitting(),
+    ComponentModel: Permutation(),
+    Model: LatinHypercube(),
+}
 
 
 def default_method(model: Model) -> Method:
-    if type(model).__name__ == "Process":
-        from jaxrisk.methods.splitting import Splitting
-
-        return Splitting()
-    if type(model).__name__ in ("System", "Performance"):
-        from jaxrisk.methods.permutation import Permutation
-
-        return Permutation()
-    return LatinHypercube()
+    return next(method for kind, method in _DEFAULTS.items() if isinstance(model, kind))
 
 
 def choose_method(model: Any, method: Any) -> Method:

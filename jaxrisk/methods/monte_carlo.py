@@ -6,8 +6,10 @@ import equinox as eqx
 
 from jaxrisk.methods.base import Plan
 from jaxrisk.methods.blocks import ceil_divide
+from jaxrisk.methods.crude_process import crude_plan
 from jaxrisk.methods.point_method import PointMethod
 from jaxrisk.models.base import Model
+from jaxrisk.models.process import Process
 from jaxrisk.sampling.point_sets import MOST_ROWS, IndependentPoints
 
 
@@ -28,10 +30,8 @@ class MonteCarlo(PointMethod):
     conditional: bool | None = eqx.field(static=True, default=None)
 
     def _plan(self, model: Model, n: int, allocation: Any) -> Plan:
-        if type(model).__name__ != "Process":
+        if not isinstance(model, Process):
             return super()._plan(model, n, allocation)
-        from jaxrisk.methods.crude_process import crude_plan
-
         if allocation is not None:
             raise ValueError("MonteCarlo on a Process has no levels to allocate runs to")
         return crude_plan(model, n)

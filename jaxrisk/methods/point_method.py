@@ -60,6 +60,10 @@ class PointMethod(Method):
             raise Unsuited(f"{type(self).__name__} cannot sample a {type(model).__name__}")
         return strata_of(model)
 
+    def _share(self, weights: Any, total: Any, least: Any) -> Any:
+        """The size of each stratum's sets."""
+        return apportion(weights, total, least)
+
     def _least_rows(self, strata: list[Stratum]) -> np.ndarray:
         """The smallest set of each stratum. One that is known never to happen gets no runs."""
         live = [is_traced(s.probability) or s.probability > 0 for s in strata]
@@ -87,7 +91,7 @@ class PointMethod(Method):
         if weights is None:
             message = 'allocation="random" has no derivative in the probabilities: use "equal"'
             probabilities = no_derivative(probabilities, message)
-        rows = None if weights is None else apportion(weights, total, least)
+        rows = None if weights is None else self._share(weights, total, least)
         groups, criterion_names = self._groups(strata)
         # Shapes must not follow the probabilities, or new ones would compile again.
         known = not (shares_vary or rows is None or is_traced(rows) or weights is probabilities)
@@ -96,7 +100,7 @@ class PointMethod(Method):
             groups,
             probabilities,
             rows,
-            self._point_set(),
+            self._point_set().for_sizes(int(rows[least > 0].min()) if known else 1),
             replicates,
             tiling,
             total * replicates,

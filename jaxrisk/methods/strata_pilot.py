@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.allocation import Allocation, minimize, neyman, round_counts, stratified_variance
-from jaxrisk.allocation.shares import apportion
 from jaxrisk.methods.base import Plan, TooFewRuns
 from jaxrisk.methods.blocks import run_plan
 from jaxrisk.methods.strata_plan import StrataPlan
@@ -26,6 +25,7 @@ _RUNS_A_STRATUM = 200  # what a pilot takes if that is no more than a quarter of
 
 class Sampler(Protocol):
     def _sets(self, n: int) -> int: ...
+    def _share(self, weights: Any, total: Any, least: Any) -> Any: ...
     def _least_rows(self, strata: list[Stratum]) -> np.ndarray: ...
     def _strata_plan(
         self, strata: list[Stratum], n: int, allocation: Any, *, shares_vary: bool = False
@@ -39,6 +39,7 @@ class TunedPlan(Plan):
     bias it low: a stratum whose pilot saw too few failures would keep that mean.
     """
 
+    method: Sampler
     pilot: StrataPlan
     main: StrataPlan
     least: Any
@@ -49,7 +50,7 @@ class TunedPlan(Plan):
     def start(self, key: jax.Array) -> Any:
         found = run_plan(lax.stop_gradient(self.pilot), jax.random.fold_in(key, 0))
         weights = found.strata.probability * run_spreads(found.strata)
-        rows = apportion(weights, self.main.n // self.main.replicates, self.least)
+        rows = self.method._share(weights, self.main.n // self.main.replicates, self.least)
         state = dataclasses.replace(self.main, rows=rows).start(jax.random.fold_in(key, 1))
         return state, found.invalid, found.witness
 
@@ -76,7 +77,7 @@ def tuned_plan(method: Sampler, strata: list[Stratum], n: int) -> TunedPlan:
         raise TooFewRuns(n, 2 * needed, f"a pilot and a main run over {len(strata)} strata")
     pilot = pilot_plan(method, strata, n, None)
     main = method._strata_plan(strata, n - pilot.n, None, shares_vary=True)
-    return TunedPlan(pilot, main, least, pilot.n + main.n, main.blocks)
+    return TunedPlan(method, pilot, main, least, pilot.n + main.n, main.blocks)
 
 
 def pilot_plan(method: Sampler, strata: list[Stratum], n: int, size: int | None) -> StrataPlan:

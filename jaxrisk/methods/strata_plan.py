@@ -14,7 +14,8 @@ from jaxrisk.methods.base import Plan
 from jaxrisk.methods.tiling import Tiles, Tiling
 from jaxrisk.models.base import PointModel
 from jaxrisk.numerics.arrays import float_type, take
-from jaxrisk.numerics.random import seed_of, threefry
+from jaxrisk.numerics.random import branch, seed_of
+from jaxrisk.numerics.staging import computed_once
 from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.rarity import is_thin
 from jaxrisk.results.tally import Tally
@@ -76,17 +77,16 @@ class StrataPlan(Plan):
         else:
             sizes = jnp.repeat(jnp.asarray(self.rows)[:, None], self.replicates, 1)
         sizes = sizes[self.order].ravel().astype(jnp.int32)
-        seed, keys = seed_of(jax.random.fold_in(key, 1)), []
+        seed, keys = seed_of(key), []
         by_group = jnp.split(sizes, np.cumsum(self.group_sets)[:-1])
         for group, own in zip(self.groups, by_group, strict=True):
-            strata = np.repeat(group.strata, self.replicates)
-            sets = threefry(seed, strata, np.arange(len(strata)) % self.replicates)
-            columns = threefry(sets, np.arange(group.dimension)[:, None])
+            sets = np.add.outer(np.array(group.strata) * self.replicates, range(self.replicates))
+            columns = branch(branch(seed, sets.ravel()), np.arange(group.dimension)[:, None])
             keys.append(self.point_set.keys(columns, jnp.maximum(own, 1).astype(np.uint32)))
         return State(sizes, self.tiling.starts(sizes, self.group_sets), tuple(keys))
 
     def block(self, state: State, index: jax.Array) -> Statistics:
-        tiles = self.tiling.block(index, state.starts, state.sizes)
+        tiles = computed_once(lambda: self.tiling.block(index, state.starts, state.sizes))
         branches = [functools.partial(self._run, state, g) for g in range(len(self.groups))]
         return lax.switch(self.group_of(tiles), branches, tiles)
 
@@ -94,18 +94,31 @@ class StrataPlan(Plan):
         return (tiles.sets[0] >= np.cumsum(self.group_sets)[:-1]).sum()
 
     def points(self, state: State, group: int, tiles: Tiles) -> tuple[PointModel, Points]:
-        """The model of each tile of a block of `group`, and its points as (column, tile, row)."""
+        """The model of each tile of a block of `group`, and its points as (tile, column, row)."""
         own = tiles.sets - sum(self.group_sets[:group])
-        keys = jax.tree.map(lambda leaf: leaf[..., own, None], state.keys[group])
-        sizes = jnp.maximum(state.sizes[tiles.sets, None], 1).astype(np.uint32)
-        models = take(self.groups[group].models, own // self.replicates)
-        return models, Points(self.point_set.tails(keys, tiles.rows, sizes))
+
+        def gather() -> Any:
+            keys = jax.tree.map(
+                lambda x: jnp.moveaxis(x, -1, 0)[own][..., None, None], state.keys[group]
+            )
+            sizes = jnp.maximum(state.sizes[tiles.sets], 1).astype(np.uint32)[:, None, None]
+            return take(self.groups[group].models, own // self.replicates), keys, sizes
+
+        models, keys, sizes = computed_once(gather)
+        tails = jax.vmap(self.point_set.tails)
+        return models, Points(
+            computed_once(lambda: tails(keys, tiles.rows[:, None], sizes)[:, :, 0])
+        )
 
     def _run(self, state: State, number: int, tiles: Tiles) -> Statistics:
         group = self.groups[number]
+        # Under a `vmap` that batches the choice of group, every group's branch runs.
+        wanted = tiles.used & (self.group_of(tiles) == number)
+        respond = jax.vmap(
+            lambda model, points, used: model._respond(points, group.conditional, used)
+        )
         models, points = self.points(state, number, tiles)
-        respond = jax.vmap(lambda m, p, u: m._respond(p, group.conditional, u), (0, 1, 0))
-        values, criteria = respond(models, points, tiles.used)
+        values, criteria = computed_once(lambda: respond(models, points, wanted))
         count, invalid = len(state.sizes), tiles.used & jnp.isnan(values)
         used = tiles.used & ~invalid
         own = Tally.of(criteria, used[:, None]).scatter(tiles.sets, count)

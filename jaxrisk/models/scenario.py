@@ -15,6 +15,7 @@ from jaxrisk.models.base import Limits, PointModel, Response
 from jaxrisk.models.function import Function
 from jaxrisk.models.quantities import Law, Simulator, as_joint, as_law, as_sample
 from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.numerics.staging import computed_once
 from jaxrisk.sampling.points import Points
 
 _STEP = (
@@ -114,7 +115,8 @@ class Scenario(MarginModel):
     def _loads(self, points: Points, used: jax.Array) -> tuple[jax.Array, Points]:
         """(criterion, row) loads in the capacity's order, and the columns that are left."""
         source, (names, count) = as_joint(self._source), quantities.layout(self.capacity)
-        values, rest = source._transform(points[: source._dimension]), points[source._dimension :]
+        values = computed_once(lambda: source._transform(points[: source._dimension]))
+        rest = points[source._dimension :]
         if isinstance(self.load, Function | Simulator):
             return quantities.evaluate(self.load, self._source, values, used, names, count), rest
         if names and source._names and names != source._names:
@@ -175,7 +177,7 @@ class LimitState(MarginModel):
         return as_sample(self.inputs, as_joint(self.inputs)._transform(points))
 
     def _margins(self, points: Points, used: jax.Array) -> jax.Array:
-        values = as_joint(self.inputs)._transform(points)
+        values = computed_once(lambda: as_joint(self.inputs)._transform(points))
         return quantities.evaluate(self.margin, self.inputs, values, used, None, None)
 
 

@@ -64,7 +64,17 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is a JAX array, otherwise NumPy, which needs no compilation."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def held(tree: Tree) -> Tree:
+    """`tree` with no derivative. Unlike `stop_gradient`, it leaves NumPy arrays as they are."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Any:
     """The quotient, or `otherwise` where the denominator is 0, with no NaN in a derivative."""
-    zero = denominator == 0
-    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+    xp, zero = namespace(numerator, denominator, otherwise), denominator == 0
+    return xp.where(zero, otherwise, numerator / xp.where(zero, 1, denominator))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.staging import computed_once
 
 Seed = tuple[jax.Array, jax.Array]
 
@@ -60,3 +61,21 @@ def fraction(bits: Seed) -> jax.Array:
 def uniform(bits: Seed) -> jax.Array:
     """A uniform strictly inside (0, 1) from 64 bits."""
     return jnp.minimum(fraction(bits), 1 - np.finfo(float_type()).epsneg)
+
+
+def words(seed: Seed, address: Any, count: int) -> jax.Array:
+    """`count` random words for each address, along a new first axis, computed once.
+
+    The first two make the seed of a sub-stream. It takes one word from each call of the cipher,
+    because XLA would compile the cipher again for the other.
+    """
+    rank = len(jnp.broadcast_shapes(seed[0].shape, jnp.shape(address)))
+    # The top bit keeps these apart from `jax.random.fold_in` and `split` on the same key.
+    numbers = np.arange(count, dtype=np.uint32).reshape(count, *[1] * rank) | np.uint32(2**31)
+    return computed_once(lambda: threefry(seed, numbers, address)[0])
+
+
+def branch(seed: Seed, address: Any) -> Seed:
+    """The seed of the sub-stream at each address."""
+    both = words(seed, address, 2)
+    return both[0], both[1]

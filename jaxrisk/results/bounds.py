@@ -1,15 +1,17 @@
-"""Confidence bounds on a weighted sum of independent strata. docs/bounds.md gives the reasons."""
+"""Confidence bounds on a weighted sum of independent strata. docs/bounds.md gives the reasons.
+
+The same lines run in NumPy for an eager call, which then has nothing to compile, and in JAX inside
+a trace. The stratum is the last axis, and any axes before it are a batch.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jaxrisk.numerics.arrays import divide
-from jaxrisk.numerics.normal import score_from_tail
-from jaxrisk.results.critical import beta_rise, t_quantile
-from jaxrisk.results.evidence import Strata
+from jaxrisk.numerics.arrays import divide, float_type, held, is_traced, namespace
+from jaxrisk.results.critical import beta_rise, normal_quantile, t_quantile
+from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.rarity import may_jump
 from jaxrisk.results.status import Status
 
@@ -19,98 +21,116 @@ _ROUNDING = 32  # no sampled mean is trusted to fewer roundings than this
 
 
 class Bounds(NamedTuple):
-    value: jax.Array
-    std_error: jax.Array
-    lower: jax.Array
-    upper: jax.Array
-    status: jax.Array
-
-
-class Findings(NamedTuple):
-    """The numbers of an `Evidence` that bounds read. Models of one shape share a compilation."""
-
-    strata: Strata
-    joint_error: Any
-    invalid: Any
+    value: Any
+    std_error: Any
+    lower: Any
+    upper: Any
     status: Any
-    unresolved: Any
 
 
-@jax.jit(static_argnames=("bound", "is_probability"))
-def find_bounds(found: Findings, tail: Any, bound: str, is_probability: bool) -> Bounds:
+def find_bounds(evidence: Evidence, tail: Any, bound: str) -> Bounds:
     """Bounds that each miss with probability `tail`. Their widths carry no derivative."""
-    value = (found.strata.probability * found.strata.rows.mean).sum()
-    found, tail = lax.stop_gradient((found, jnp.asarray(tail, value.dtype)))
-    strata, normal = found.strata, -score_from_tail(tail)
-    student = t_quantile(strata.freedom, tail)
-    std_error = _in_quadrature(strata, strata.std_error)
+    found = evidence.for_bounds()
+    if is_traced((found, tail)):
+        return jax.jit(_find_bounds, static_argnums=2)(found, tail, bound)
+    found, tail = jax.tree.map(on_host, (found, tail))
+    with np.errstate(all="ignore"):  # `where` discards what does not apply
+        *numbers, status = _find_bounds(found, tail, bound)
+    return Bounds(*(np.asarray(number, float_type()) for number in numbers), status)
+
+
+def on_host(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float64) if array.dtype == np.float32 else array
+
+
+def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
+    value = (found.strata.probability * found.strata.rows.mean).sum(-1)
+    xp, found, tail = namespace(value), held(found), held(tail)[..., None]
+    strata, sampled = found.strata, _is_sampled(found.strata).any(-1)
+    normal, student = normal_quantile(tail), t_quantile(strata.freedom, tail)
     if bound == "clt":
-        std_error, fall = _plain(strata, found.joint_error, normal, student)
-        rise = fall
+        std_error, rise = _plain(strata, found.joint_error, normal, student)
+        fall = rise
     else:
-        sides = jax.tree.map(lambda *both: jnp.stack(both), strata, _mirrored(strata))
-        rise, fall = _in_quadrature(strata, _rise(sides, tail, normal, student))
-        rounding = _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(lax.stop_gradient(value))
-        rounding = jnp.where(_is_sampled(strata).any(), rounding, 0)
-        rise, fall = jnp.maximum(rise, rounding), jnp.maximum(fall, rounding)
-    lower, upper, status = value - fall, value + rise + found.unresolved, jnp.int32(found.status)
-    if is_probability:
+        std_error = _in_quadrature(strata, strata.std_error)
+        sides = jax.tree.map(lambda *both: xp.array(both), strata, _mirrored(strata))
+        rounding = sampled * _ROUNDING * np.finfo(float_type()).eps * abs(held(value))
+        widths = _in_quadrature(strata, _rise(sides, tail, normal, student))
+        rise, fall = xp.maximum(widths, rounding)
+    lower, upper, status = value - fall, value + rise + found.unresolved, found.status
+    if found.is_probability:
         # Probabilities that sum to 1 may round to a little more; the derivative is not clipped.
-        value = value - lax.stop_gradient(jnp.maximum(value - 1, 0))
-        blind = (value == 0) & (upper == 0) & _is_sampled(strata).any() & (bound != "clt")
-        lower, upper = jnp.clip(lower, 0, value), jnp.where(blind, 1, jnp.minimum(upper, 1))
-        status = jnp.maximum(status, _status(strata, value))
-    broken = (found.invalid > 0) | jnp.isnan(value)
-    spoil = jnp.where(broken, jnp.nan, 1.0)  # a factor, so that a derivative is NaN too
-    status = jnp.where(broken, Status.NON_FINITE, status).astype(jnp.int32)
+        value = value - held(xp.maximum(value - 1, 0))
+        blind = (upper == 0) & sampled & (bound != "clt")
+        lower = xp.minimum(xp.maximum(lower, 0), value)
+        upper = xp.where(blind, 1, xp.minimum(upper, 1))
+        status = xp.maximum(status, _status(strata, value))
+    broken = (found.invalid > 0) | xp.isnan(value)
+    spoil = xp.where(broken, np.nan, 1.0)  # a factor, so that a derivative is NaN too
+    status = xp.where(broken, int(Status.NON_FINITE), status).astype(np.int32)
     return Bounds(value * spoil, std_error * spoil, lower * spoil, upper * spoil, status)
 
 
-def _plain(
-    strata: Strata, joint_error: Any, normal: jax.Array, student: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _plain(strata: Strata, joint_error: Any, normal: Any, student: Any) -> tuple[Any, Any]:
     """The papers' standard error and half-width: z for independent runs, t for replicates."""
-    runs = strata.independent & jnp.isfinite(strata.ceiling)
-    binomial = jnp.sqrt(divide(strata.rows.size - 1, strata.rows.size))
-    error = _in_quadrature(strata, strata.std_error * jnp.where(runs & strata.stepped, binomial, 1))
+    xp, size = namespace(student), strata.rows.size
+    runs = strata.independent & xp.isfinite(strata.ceiling)
+    binomial = xp.where(runs & strata.stepped, xp.sqrt(divide(size - 1, size)), 1)
+    error = _in_quadrature(strata, strata.std_error * binomial)
     error = error if joint_error is None else joint_error
-    return error, error * jnp.where(runs | ~_is_sampled(strata), normal, student).max()
+    return error, error * xp.where(runs | ~_is_sampled(strata), normal, student).max(-1)
 
 
-def _rise(strata: Strata, tail: jax.Array, normal: jax.Array, student: jax.Array) -> jax.Array:
+def _rise(strata: Strata, tail: Any, normal: Any, student: Any) -> Any:
     """How far each stratum's upper bound lies above its mean."""
-    rows, skewness = strata.rows, jnp.maximum(strata.skewness, 0)
-    smooth = strata.std_error * (student + skewness * (2 * student**2 + 1) / 6)
+    xp, mean, jumps = namespace(student), strata.rows.mean, may_jump(strata)
+    skew_term = xp.maximum(strata.skewness, 0) * (2 * student**2 + 1) / 6  # Cornish and Fisher's
+    smooth = strata.std_error * (student + skew_term)
     # Means of a positive quantity with no ceiling are closer to normal on a log scale.
-    smooth = jnp.where(
-        (strata.floor == 0) & jnp.isposinf(strata.ceiling),
-        rows.mean * jnp.expm1(jnp.minimum(divide(smooth, rows.mean), 50)),
+    smooth = xp.where(
+        (strata.floor == 0) & (strata.ceiling == np.inf),
+        mean * xp.expm1(xp.minimum(divide(smooth, mean), 50)),
         smooth,
     )
-    error = strata.std_error * jnp.where(strata.independent, 1, student / normal)
-    jumping = _rise_with_unseen_row(strata, error, tail)
-    jumping = jnp.where(strata.independent, jumping, jnp.maximum(jumping, smooth))
-    rise = jnp.where(may_jump(strata), jumping, smooth)
-    return jnp.where(_is_sampled(strata), jnp.clip(strata.ceiling - rows.mean, 0, rise), 0)
+    rise = _allow_for_tail(strata, smooth)
+    if xp is not np or jumps.any():
+        error = strata.std_error * xp.where(strata.independent, 1, student / normal)
+        jumping = _rise_with_unseen_row(strata, jumps, error, tail)
+        rise = xp.where(jumps, xp.maximum(jumping, xp.where(strata.independent, 0, smooth)), rise)
+    return xp.where(_is_sampled(strata), xp.minimum(xp.maximum(strata.ceiling - mean, 0), rise), 0)
 
 
-def _rise_with_unseen_row(strata: Strata, error: jax.Array, tail: jax.Array) -> jax.Array:
+def _allow_for_tail(strata: Strata, rise: Any) -> Any:
+    """Widen a bound where the rows have a long upper tail, by a few of the largest rows' worth.
+
+    A sample that happens to miss that tail has both a low mean and a low spread. Under Latin
+    sampling the outermost cell may hold nearly all the variance, and ten draws of it show little
+    of its skew. Both terms fall as 1/n. Their constants are calibrated, not derived.
+    """
+    xp, rows = namespace(rise), strata.rows
+    skewness = xp.maximum(divide(rows.third, rows.second**1.5) * xp.sqrt(rows.size), 0)
+    largest = xp.minimum(0.05 * skewness**2, 4) * divide(rows.largest - rows.mean, rows.size)
+    outermost = 4.5 * xp.minimum(skewness / 2, 1) * divide(strata.top, rows.size)
+    return xp.maximum(xp.hypot(rise, largest), outermost)
+
+
+def _rise_with_unseen_row(strata: Strata, jumps: Any, error: Any, tail: Any) -> Any:
     """Add a row at the ceiling, weight the rows at random, and match a beta law to their mean.
 
     For independent rows that are 0 or 1, this is exactly the Clopper–Pearson bound.
     """
-    usable = may_jump(strata)
-    span = jnp.where(usable, strata.ceiling - strata.floor, 1)
-    count = jnp.maximum(strata.rows.size, 1)
-    below = jnp.where(usable, jnp.maximum(strata.rows.mean - strata.floor, 0) / span, 0)
-    gap = jnp.where(usable, jnp.maximum(strata.ceiling - strata.rows.mean, 0) / span, 1)
+    xp, mean = namespace(error), strata.rows.mean
+    span, count = xp.where(jumps, strata.ceiling - strata.floor, 1), xp.maximum(strata.rows.size, 1)
+    below = xp.where(jumps, xp.maximum(mean - strata.floor, 0) / span, 0)
+    gap = xp.where(jumps, xp.maximum(strata.ceiling - mean, 0) / span, 1)
     # Sums over the count + 1 rows: of the response, of its gap, and of its squared deviation.
     ones, gaps = count * below + 1, count * gap
     squares = (error / span * count) ** 2 * (1 - 1 / count) + gap**2 * count / (count + 1)
     size = divide(ones * (gaps / (count + 1)), squares, 1.0) * (count + 2) - 1
-    a, b = (jnp.clip(size * (part / (count + 1)), 0.5, 1e18) for part in (ones, gaps))
+    a, b = (xp.clip(size * (part / (count + 1)), 0.5, 1e18) for part in (ones, gaps))
     matched = gap / (count + 1) + beta_rise(a, b, tail)
-    return span * jnp.maximum(matched, -gap * jnp.expm1(jnp.log(tail) / count))
+    return span * xp.maximum(matched, -gap * xp.expm1(xp.log(tail) / count))
 
 
 def _mirrored(strata: Strata) -> Strata:
@@ -121,26 +141,28 @@ def _mirrored(strata: Strata) -> Strata:
             total=-rows.total, smallest=-rows.largest, largest=-rows.smallest, third=-rows.third
         ),
         skewness=-strata.skewness,
+        top=strata.bottom,
+        bottom=strata.top,
         floor=-strata.ceiling,
         ceiling=-strata.floor,
     )
 
 
-def _status(strata: Strata, value: jax.Array) -> jax.Array:
+def _status(strata: Strata, value: Any) -> Any:
+    xp = namespace(value)
     unseen = divide(strata.ceiling - strata.rows.mean, strata.rows.size)
-    doubt = _in_quadrature(
-        strata, jnp.hypot(strata.std_error, jnp.where(may_jump(strata), unseen, 0))
-    )
-    status = jnp.where(doubt > _DOUBTFUL * value, Status.FEW_SAMPLES, Status.OK)
-    return jnp.where((value == 0) & _is_sampled(strata).any(), Status.NO_FAILURES, status)
+    errors = xp.hypot(strata.std_error, xp.where(may_jump(strata), unseen, 0))
+    status = (_in_quadrature(strata, errors) > _DOUBTFUL * value) * int(Status.FEW_SAMPLES)
+    return xp.where((value == 0) & _is_sampled(strata).any(-1), int(Status.NO_FAILURES), status)
 
 
-def _is_sampled(strata: Strata) -> jax.Array:
+def _is_sampled(strata: Strata) -> Any:
     return ~strata.exact & (strata.probability > 0)
 
 
-def _in_quadrature(strata: Strata, widths: jax.Array) -> jax.Array:
+def _in_quadrature(strata: Strata, widths: Any) -> Any:
     """The root sum of squares of the weighted widths, scaled so that no square underflows."""
-    weighted = jnp.where(strata.probability > 0, strata.probability * widths, 0)
+    xp = namespace(widths)
+    weighted = xp.where(strata.probability > 0, strata.probability * widths, 0)
     largest = weighted.max(-1)
-    return largest * jnp.sqrt((divide(weighted, largest[..., None]) ** 2).sum(-1))
+    return largest * xp.sqrt((divide(weighted, largest[..., None]) ** 2).sum(-1))

@@ -1,20 +1,26 @@
-"""Critical values for confidence bounds, inside `jit`.
+"""Critical values for confidence bounds: from SciPy on the host, and by quadrature in a trace.
 
 Bounds need beta and t quantiles at moderate levels but for counts up to 1e12, in float32 too, and
-they are compiled into every call. One short quadrature serves both. It works on u, the logit of a
-beta variable less the logit of its mean, whose density is log-concave with its peak at 0.
+they are compiled into the user's program. One short quadrature serves both. It works on u, the
+logit of a beta variable less the logit of its mean, whose density is log-concave and peaks at 0.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy import special
+
+from jaxrisk.numerics.arrays import namespace
+from jaxrisk.numerics.normal import score_from_tail
 
 _NEWTON_STEPS = 5
 _NEARLY_NORMAL = 1e6  # beyond this count only the scale of u changes, and float32 would cancel
 
 
-def logit_offset(a: jax.Array, b: jax.Array, tail: jax.Array) -> jax.Array:
+def _logit_offset(a: jax.Array, b: jax.Array, tail: jax.Array) -> jax.Array:
     """The u that Beta(a, b) exceeds with probability `tail` < 1/2, for a, b ≥ 1/2."""
     shrink = jnp.minimum(1, _NEARLY_NORMAL / jnp.minimum(a, b))
     # The density is written from the side of the smaller parameter, where nothing cancels.
@@ -50,13 +56,26 @@ def logit_offset(a: jax.Array, b: jax.Array, tail: jax.Array) -> jax.Array:
     return lax.fori_loop(0, _NEWTON_STEPS, newton, start)[..., 0] * jnp.sqrt(shrink)
 
 
-def t_quantile(freedom: jax.Array, tail: jax.Array) -> jax.Array:
+def normal_quantile(tail: Any) -> Any:
+    """The value that a standard normal exceeds with probability `tail`."""
+    return -(special.ndtri(tail) if namespace(tail) is np else score_from_tail(tail))
+
+
+def t_quantile(freedom: Any, tail: Any) -> Any:
     """The value that Student's t exceeds with probability `tail`."""
-    return jnp.sqrt(freedom) * jnp.sinh(logit_offset(freedom / 2, freedom / 2, tail) / 2)
+    if namespace(freedom, tail) is np:
+        return -special.stdtrit(freedom, tail)
+    return jnp.sqrt(freedom) * jnp.sinh(_logit_offset(freedom / 2, freedom / 2, tail) / 2)
 
 
-def beta_rise(a: jax.Array, b: jax.Array, tail: jax.Array) -> jax.Array:
+def beta_rise(a: Any, b: Any, tail: Any) -> Any:
     """How far above its mean lies the value that Beta(a, b) exceeds with probability `tail`."""
     mean, rest = a / (a + b), b / (a + b)
-    grown = jnp.expm1(jnp.minimum(logit_offset(a, b, tail), 80))
+    if namespace(a, b, tail) is np:
+        # Taken from the nearer end of (0, 1), and at a size where SciPy is quick and sure.
+        shrink = np.minimum(1, _NEARLY_NORMAL / np.minimum(a, b))
+        small, large = shrink * np.minimum(a, b), shrink * np.maximum(a, b)
+        quantile = special.betaincinv(small, large, np.where(a <= b, 1 - tail, tail))
+        return np.where(a <= b, quantile - mean, rest - quantile) * np.sqrt(shrink)
+    grown = jnp.expm1(jnp.minimum(_logit_offset(a, b, tail), 80))
     return mean * rest * grown / (1 + mean * grown)

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.numerics import checks
 from jaxrisk.numerics.arrays import divide, is_traced
 from jaxrisk.results import report
-from jaxrisk.results.bounds import BOUNDS, Bounds, Findings, find_bounds
+from jaxrisk.results.bounds import BOUNDS, find_bounds
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.results.status import Status
 
@@ -74,14 +75,18 @@ class Estimate(eqx.Module):
     @property
     def parts(self) -> tuple[Part, ...]:
         """A `Part` for each stratum, or for each level of a splitting method."""
-        evidence = self._evidence
-        xp: Any = jax.numpy if is_traced(self) else np
+        xp: Any = jnp if is_traced(self) else np
+        evidence, value = (
+            (self._evidence, self.value)
+            if xp is jnp
+            else jax.device_get((self._evidence, self.value))
+        )
         names: Any = evidence.names or ("all",)
         if (levels := evidence.levels) is None:
             strata = evidence.strata
-            broken = xp.isnan(self.value)[..., None]
+            broken = xp.isnan(value)[..., None]
             values = xp.where(broken, np.nan, strata.rows.mean)
-            share = divide(strata.probability * values, self.value[..., None])
+            share = divide(strata.probability * values, value[..., None])
             columns = strata.probability, values, strata.std_error, strata.rows.size, share
         else:
             names = xp.moveaxis(xp.asarray(levels.threshold), -1, 0)
@@ -102,7 +107,7 @@ class Estimate(eqx.Module):
         if not evidence.criterion_names:
             return {}
         totals = (evidence.strata.probability[..., None] * evidence.criteria).sum(-2)
-        totals = jax.numpy.where(jax.numpy.isnan(self.value)[..., None], np.nan, totals)
+        totals = jnp.where(jnp.isnan(self.value)[..., None], np.nan, totals)
         return {name: totals[..., i] for i, name in enumerate(evidence.criterion_names)}
 
     @property
@@ -112,18 +117,13 @@ class Estimate(eqx.Module):
 
     def interval(self) -> tuple[jax.Array, jax.Array]:
         """The two-sided interval at `confidence`."""
-
-        def both(evidence: Evidence, tail: Any) -> tuple[jax.Array, jax.Array]:
-            found = bounds_of(evidence, tail / 2, self.bound)
-            return found.lower, found.upper
-
-        for _ in range(self.value.ndim):
-            both = jax.vmap(both)
-        return both(self._evidence, self._tail)
+        found = find_bounds(self._evidence, self._tail / 2, self.bound)
+        return jnp.asarray(found.lower), jnp.asarray(found.upper)
 
     def is_below(self, limit: Any) -> Any:
         """The safety decision: whether `upper < limit`. False if the model returned NaN."""
-        below = self.upper < checks.finite("limit", limit)
+        upper = self.upper if is_traced((self.upper, limit)) else np.asarray(self.upper)
+        below = upper < checks.finite("limit", limit)
         return below if is_traced(below) or below.ndim else bool(below)
 
     def to_dict(self) -> dict[str, Any]:
@@ -156,18 +156,14 @@ def check_bound(confidence: Any, bound: str) -> Any:
     return checks.confidence(confidence)
 
 
-def bounds_of(evidence: Evidence, tail: Any, bound: str) -> Bounds:
-    found = Findings(*(getattr(evidence, name) for name in Findings._fields))
-    return find_bounds(found, tail, bound, evidence.is_probability)
-
-
 def conclude(
     evidence: Evidence, confidence: Any, bound: str, spent: float = 1.0, history: Any = None
 ) -> Estimate:
     """The estimate whose bounds use the share `spent` of the chance of error allowed."""
     tail = (1 - confidence) * spent
-    found = bounds_of(evidence, tail, bound)
+    found = find_bounds(evidence, tail, bound)
     n, cost = evidence.n, evidence.n if evidence.cost is None else evidence.cost
     if not is_traced(found):
         n, cost = int(n), int(cost)
-    return Estimate(*found[:4], confidence, bound, n, cost, history, found.status, tail, evidence)
+    numbers = jax.device_put(found[:4])
+    return Estimate(*numbers, confidence, bound, n, cost, history, found.status, tail, evidence)

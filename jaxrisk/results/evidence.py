@@ -20,7 +20,8 @@ class Strata(NamedTuple):
     std_error: jax.Array  # of the mean, measured from independent things
     skewness: jax.Array  # of the mean
     freedom: jax.Array  # degrees of freedom of `std_error`
-    reach: jax.Array  # how far the largest row stands above a typical replicate's largest
+    top: jax.Array  # how far a replicate's largest row lies above the mean, on average
+    bottom: jax.Array  # and its smallest below; both are 0 for independent rows
     independent: jax.Array  # whether the rows are
     floor: jax.Array  # no response can be smaller; may be -inf
     ceiling: jax.Array  # no response can be larger; may be inf
@@ -30,22 +31,22 @@ class Strata(NamedTuple):
     @staticmethod
     def from_rows(rows: Tally, **known: Any) -> "Strata":
         """From independent rows, tallied as (stratum,). `known` is as in `_assemble`."""
-        return _assemble(rows, rows, jnp.zeros_like(rows.size), True, **known)
+        return _assemble(rows, rows, (jnp.zeros_like(rows.size),) * 2, True, **known)
 
     @staticmethod
     def from_replicates(replicates: Tally, **known: Any) -> "Strata":
         """From independent replicates of dependent rows, tallied as (stratum, replicate)."""
         rows = replicates.collapse()
-        reach = rows.largest - replicates.largest.mean(-1)
-        return _assemble(
-            rows, Tally.of(replicates.mean, replicates.size > 0), reach, False, **known
-        )
+        mean = lax.stop_gradient(rows.mean)
+        edges = replicates.largest.mean(-1) - mean, mean - replicates.smallest.mean(-1)
+        means = Tally.of(replicates.mean, replicates.size > 0)
+        return _assemble(rows, means, edges, False, **known)
 
 
 def _assemble(
     rows: Tally,
     units: Tally,
-    reach: jax.Array,
+    edges: tuple[jax.Array, jax.Array],
     independent: bool,
     *,
     probability: Any = 1.0,
@@ -68,7 +69,7 @@ def _assemble(
         jnp.where(flag(exact), 0, std_error),
         divide(units.third, units.second**1.5),
         freedom,
-        reach,
+        *edges,
         flag(independent),
         lax.stop_gradient(real(floor)),
         lax.stop_gradient(real(ceiling)),
@@ -106,3 +107,8 @@ class Evidence(eqx.Module):
     is_probability: bool = eqx.field(static=True, default=True)
     rare_remedy: str = eqx.field(static=True, default="raise n")  # for too rare an event
     cap_remedy: str = eqx.field(static=True, default="")  # which cap was reached; how to lift it
+
+    def for_bounds(self) -> "Evidence":
+        """Only what bounds read. Models of one shape then share a compilation."""
+        kept = "joint_error", "invalid", "status", "unresolved", "is_probability"
+        return Evidence(self.strata, **{name: getattr(self, name) for name in kept})

@@ -1,47 +1,48 @@
 """Whether enough rows carry a mean for its measured spread to be believed."""
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+from typing import Any
 
-from jaxrisk.numerics.arrays import divide
+import numpy as np
+
+from jaxrisk.numerics.arrays import divide, float_type, held, namespace
 from jaxrisk.results.evidence import Strata
 from jaxrisk.results.tally import Tally
 
 _ENOUGH = 9.99  # ten rows, with room for rounding
 
 
-def effective_rows(rows: Tally, base: jax.Array | float = 0.0) -> jax.Array:
+def effective_rows(rows: Tally, base: Any = 0.0) -> Any:
     """(Σy)² / Σy², with y measured from `base`. For y in {0, 1} it is the number of failures."""
-    total = divide(lax.stop_gradient(rows.mean) - base, rows.scale) * rows.size
+    total = divide(held(rows.mean) - base, rows.scale) * rows.size
     return divide(total**2, rows.second + divide(total**2, rows.size))
 
 
-def is_thin(rows: Tally, base: jax.Array | float = 0.0) -> jax.Array:
+def is_thin(rows: Tally, base: Any = 0.0) -> Any:
     return effective_rows(rows, base) < _ENOUGH
 
 
-def is_two_valued(rows: Tally) -> jax.Array:
+def is_two_valued(rows: Tally) -> Any:
     """Whether few rows lie between the extremes, as where a response rises too steeply to see."""
     below = divide(rows.mean - rows.smallest, rows.scale)
     above = divide(rows.largest - rows.mean, rows.scale)
     between = 4 * divide(rows.size * below * above - rows.second, (below + above) ** 2)
     # In a long run that difference is itself only as good as the rounding of its terms.
-    return between < _ENOUGH / 2 + 256 * jnp.finfo(between.dtype).eps * rows.second
+    return between < _ENOUGH / 2 + 256 * np.finfo(float_type()).eps * rows.second
 
 
-def may_jump(strata: Strata) -> jax.Array:
+def may_jump(strata: Strata) -> Any:
     """Whether a region too small to have been sampled may hold responses at the ceiling."""
-    bounded = jnp.isfinite(strata.ceiling - strata.floor) & (strata.ceiling > strata.floor)
+    bounded = (strata.ceiling > strata.floor) & (strata.ceiling - strata.floor < np.inf)
     suspect = strata.stepped | is_thin(strata.rows, strata.floor) | is_two_valued(strata.rows)
     return suspect & bounded & ~strata.exact
 
 
-def effective_failures(strata: Strata) -> jax.Array:
+def effective_failures(strata: Strata) -> Any:
     """How many independent failures would measure the total as well as these rows do."""
     rows, value = strata.rows, (strata.probability * strata.rows.mean).sum()
+    xp = namespace(value)
     own = divide(strata.probability * rows.mean, value) ** 2
     by_rows = divide(own, effective_rows(rows, 0.0))
     by_replicates = divide(strata.probability * strata.std_error, value) ** 2
-    variance = jnp.where(jnp.isfinite(strata.ceiling), by_rows, by_replicates)
-    return jnp.where(value > 0, 1 / jnp.where(strata.exact, 0, variance).sum(), 0)
+    variance = xp.where(xp.isfinite(strata.ceiling), by_rows, by_replicates)
+    return xp.where(value > 0, divide(1, xp.where(strata.exact, 0, variance).sum(), np.inf), 0)

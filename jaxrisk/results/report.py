@@ -17,6 +17,7 @@ _EXPLANATIONS = {
     Status.NO_FAILURES: "No run failed, so only the robust upper bound says anything: {rare}.",
     Status.NOT_CONVERGED: "A search stopped before it found its answer: {rare}.",
     Status.CAP_REACHED: "The work was cut short: {cap}.",
+    Status.MISSING_RUNS: "{cap}.",
     Status.NON_FINITE: "The model returned NaN: run it outside jit and vmap to see an input that "
     "causes it.",
 }

@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
         NO_FAILURES: No run failed, so only the upper bound says anything.
         NOT_CONVERGED: A search stopped before it found its answer.
         CAP_REACHED: A limit on runs, steps or levels cut the work short.
+        MISSING_RUNS: Some recorded runs gave no result.
         NON_FINITE: The model returned NaN.
     """
 
@@ -22,4 +23,5 @@ class Status(enum.IntEnum):
     NO_FAILURES = 3
     NOT_CONVERGED = 4
     CAP_REACHED = 5
-    NON_FINITE = 6
+    MISSING_RUNS = 6
+    NON_FINITE = 7

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxrisk.numerics import checks
+from jaxrisk.results.bounds import on_host
 from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.rarity import effective_failures
 from jaxrisk.results.status import Status
@@ -28,21 +29,21 @@ class Rule(NamedTuple):
         return _PATIENCE / ((look + _PATIENCE - 1) * (look + _PATIENCE))
 
     def is_met(self, result: Estimate, interval: tuple[float, float]) -> bool:
-        evidence, value = result._evidence, float(result.value)
-        if np.all(
-            np.asarray(evidence.strata.exact) | (np.asarray(evidence.strata.probability) == 0)
-        ):
+        strata, value = jax.tree.map(on_host, result._evidence.strata), float(result.value)
+        if np.all(strata.exact | (strata.probability == 0)):
             return True
         if result.status != Status.OK:
             return False
-        failures = jax.jit(effective_failures)(evidence.strata)
-        if evidence.is_probability and float(failures) < _LEAST_FAILURES - 0.01:
+        if result._evidence.is_probability and effective_failures(strata) < _LEAST_FAILURES - 0.01:
             return False
         half_width = max(interval[1] - value, value - interval[0])
         return bool(
             (self.atol is not None and half_width <= self.atol)
             or (self.rtol is not None and half_width <= self.rtol * abs(value))
-            or (self.limit is not None and not result.lower <= self.limit <= result.upper)
+            or (
+                self.limit is not None
+                and not float(result.lower) <= self.limit <= float(result.upper)
+            )
         )
 
 

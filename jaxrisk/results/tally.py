@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.arrays import divide, namespace
 
 
 class Tally(NamedTuple):
@@ -30,7 +30,7 @@ class Tally(NamedTuple):
 
     @property
     def scale(self) -> jax.Array:
-        return jnp.maximum(jnp.abs(self.smallest), jnp.abs(self.largest))
+        return namespace(self.largest).maximum(abs(self.smallest), abs(self.largest))
 
     @staticmethod
     def of(values: jax.Array, weights: jax.Array | bool = True) -> "Tally":

@@ -15,6 +15,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrisk.numerics.arrays import float_type, is_traced
 
 _AXIS = "jaxrisk"
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # A block is too small to share among cores: whole blocks go to each instead.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The library that would take over sums is several times slower on a block's short axes.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def is_eager(*arguments: Any) -> bool:
@@ -29,10 +36,19 @@ def require_eager(verb: str, *arguments: Any) -> None:
 
 @functools.cache
 def compiled(function: Callable, *static: str) -> Callable:
-    """`jit` with the widest vectors that the CPU has. It must not be nested in another `jit`."""
-    on_cpu = jax.default_backend() == "cpu"
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    """`jit` with options that suit blocks. It must not be nested in another `jit`."""
+    return jax.jit(function, static_argnames=static, compiler_options=_options())
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS).lower(0).compile()
+    except jax.errors.JaxRuntimeError:  # another XLA may not know them; they only add speed
+        return None
+    return _CPU_OPTIONS
 
 
 def flat_mesh(mesh: Mesh | None, *, default: bool) -> Mesh | None:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxrisk.methods.base import Plan
 from jaxrisk.methods.blocks import FAN_IN, ceil_divide, fold, run_plan
+from jaxrisk.models.quantities import sessions
 from jaxrisk.numerics.arrays import take
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.run import devices
@@ -30,12 +31,13 @@ def execute(
     else:
         quick = plan.blocks == 1 or (plan.runs_are_cheap and plan.n <= _QUICK_RUNS)
         mesh, n = devices.flat_mesh(mesh, default=not quick), plan.n
-        if quick and mesh is None:
-            evidence = compiled(run_plan)(plan, key)
-        else:
-            evidence = _in_chunks(plan, key, mesh, progress)
-        if float(evidence.invalid) > 0:
-            raise plan.explain(evidence)
+        with sessions(plan, plan.n, progress) as simulated:
+            if quick and mesh is None:
+                evidence = compiled(run_plan)(plan, key)
+            else:
+                evidence = _in_chunks(plan, key, mesh, False if simulated else progress)
+            if float(evidence.invalid) > 0:
+                raise plan.explain(evidence)
     return dataclasses.replace(evidence, n=n if evidence.n is None else evidence.n, witness=None)
 
 

@@ -14,13 +14,17 @@ from jaxrisk.methods.base import Method, Plan
 from jaxrisk.methods.blocks import block_rows, ceil_divide, run_plan
 from jaxrisk.methods.choice import choose_method, make_plan
 from jaxrisk.models.base import Model
+from jaxrisk.models.quantities import simulators_in
 from jaxrisk.numerics import checks
-from jaxrisk.results.estimate import bounds_of, check_bound
+from jaxrisk.numerics.arrays import take
+from jaxrisk.results.bounds import find_bounds
+from jaxrisk.results.estimate import check_bound
+from jaxrisk.results.evidence import Evidence
 from jaxrisk.results.study import Study, Sums, tabulate
 from jaxrisk.run import devices
 from jaxrisk.run.checkpoint import Checkpoint
 from jaxrisk.run.execute import execute
-from jaxrisk.run.progress import progress_bar
+from jaxrisk.run.progress import watch
 
 _CHUNK_RUNS = 2**20  # enough to hide a call's overhead, and little to lose in a crash
 
@@ -87,7 +91,7 @@ def study(
     saved = [Sums(**cell) for cell in store.state] if store.state else [Sums()] * len(plans)
     cells = dict(zip(plans, saved, strict=True))
     left = sum((experiments - cells[cell].experiments) * plan.n for cell, plan in plans.items())
-    with store, progress_bar(progress, left, "run", "study") as bar:
+    with store, watch(model, progress, left, "study") as bar:
         for position, (cell, plan) in enumerate(plans.items()):
             own = jax.random.fold_in(key, position)
             wanted = range(cells[cell].experiments, experiments)
@@ -106,21 +110,19 @@ def _experiments(
         return
     threads, width = devices.thread_count(mesh), 1 if mesh is None else mesh.size
     runs = _CHUNK_RUNS if plan.runs_are_cheap else _CHUNK_RUNS // 16
-    batch = min(max(block_rows(16) // plan.n, 1), wanted.stop)
+    # A batch is padded, which an outside simulator must not be asked to run.
+    batch = 1 if simulators_in(plan) else min(max(block_rows(16) // plan.n, 1), wanted.stop)
     count = batch * ceil_divide(max(runs // plan.n, 1), batch)
-    placed, chunk = (
-        jax.device_put(plan),
-        devices.compiled(_chunk, "count", "batch", "bound", "mesh"),
-    )
+    placed, chunk = jax.device_put(plan), devices.compiled(_chunk, "count", "batch", "mesh")
 
     def run(first: int) -> Any:
-        span = np.array([first, wanted.stop], np.int32)
-        return chunk(placed, key, span, tail, count, batch, bound, mesh)
+        return chunk(placed, key, np.array([first, wanted.stop], np.int32), count, batch, mesh)
 
     run(wanted.stop)  # holds no experiment: it compiles once, before the threads would each do so
     firsts = wanted[:: count * width]
     for first, found in zip(firsts, devices.in_threads(run, firsts, threads), strict=True):
-        values, uppers = (np.ravel(array)[: wanted.stop - first] for array in found)
+        bounds = find_bounds(take(jax.device_get(found), slice(wanted.stop - first)), tail, bound)
+        values, uppers = bounds.value, bounds.upper
         if np.isnan(values).any():
             number = first + int(np.isnan(values).argmax())
             execute(plan, jax.random.fold_in(key, number))  # raises, with an offending input
@@ -129,31 +131,25 @@ def _experiments(
 
 
 def _chunk(
-    plan: Plan,
-    key: jax.Array,
-    span: jax.Array,
-    tail: jax.Array,
-    count: int,
-    batch: int,
-    bound: str,
-    mesh: Mesh | None,
-) -> Any:
+    plan: Plan, key: jax.Array, span: jax.Array, count: int, batch: int, mesh: Mesh | None
+) -> Evidence:
     """`count` experiments on each device, `batch` at a time, from span[0] and short of span[1]."""
 
-    def share(device: Any, plan: Plan, key: jax.Array, span: jax.Array, tail: jax.Array) -> Any:
-        def one(number: jax.Array) -> jax.Array:
-            found = bounds_of(run_plan(plan, jax.random.fold_in(key, number)), tail, bound)
-            return jnp.stack([found.value, found.upper])
+    def share(device: Any, plan: Plan, key: jax.Array, span: jax.Array) -> Evidence:
+        def one(number: jax.Array) -> Evidence:
+            return run_plan(plan, jax.random.fold_in(key, number)).for_bounds()
 
-        def step(index: jax.Array, found: jax.Array) -> jax.Array:
-            start = first + index * batch
-            new = jax.vmap(one)(start + jnp.arange(batch)) if batch > 1 else one(start)[None]
-            return lax.dynamic_update_slice_in_dim(found, new, index * batch, 0)
+        @jax.jit
+        def some(first: jax.Array) -> Evidence:
+            return jax.vmap(one)(first + jnp.arange(batch)) if batch > 1 else one(first)
 
-        first = span[0] + device * count
-        steps = ceil_divide(jnp.clip(span[1] - first, 0, count), batch)
-        return tuple(lax.fori_loop(0, steps, step, jnp.zeros((count, 2))).T)
+        firsts = span[0] + device * count + jnp.arange(0, count, batch, dtype=np.int32)
+        empty = jax.tree.map(jnp.zeros_like, some.eval_shape(firsts[0]))
+        return lax.map(lambda at: lax.cond(at < span[1], some, lambda _: empty, at), firsts)
 
     if mesh is None:
-        return share(0, plan, key, span, tail)
-    return devices.on_each_device(share, mesh, plan, key, span, tail)
+        found = share(0, plan, key, span)
+    else:
+        found = devices.on_each_device(share, mesh, plan, key, span)
+    axes = 1 + (batch > 1) + (mesh is not None)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:]), found)

@@ -8,7 +8,9 @@ from jaxrisk.allocation import Allocation
 from jaxrisk.methods.base import Method, Unsuited
 from jaxrisk.methods.choice import choose_method, with_remedy
 from jaxrisk.models.base import Model
+from jaxrisk.models.quantities import sessions
 from jaxrisk.numerics import checks
+from jaxrisk.run.devices import is_eager
 
 
 def tune_allocation(
@@ -44,6 +46,7 @@ def tune_allocation(
     method, n, key = choose_method(model, method), checks.whole("n", n), checks.typed_key(key)
     pilot = None if pilot is None else checks.whole("pilot", pilot)
     try:
-        return method._tune(model, n, key, pilot, costs, optimizer)
+        with sessions(model if is_eager(model, key) else None, pilot or 0):
+            return method._tune(model, n, key, pilot, costs, optimizer)
     except Unsuited as error:
         raise with_remedy(error, model) from None

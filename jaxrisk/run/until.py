@@ -24,7 +24,7 @@ from jaxrisk.run import devices
 from jaxrisk.run.checkpoint import Checkpoint
 from jaxrisk.run.estimate import warn_of_underflow
 from jaxrisk.run.execute import execute
-from jaxrisk.run.progress import progress_bar
+from jaxrisk.run.progress import watch
 from jaxrisk.run.stored_evidence import restore_evidence, store_evidence
 
 _GROWTH = 8  # rounds come in few sizes, because each size is compiled
@@ -118,7 +118,7 @@ def estimate_until(
         history = dict(zip(_HISTORY, map(np.array, zip(*run.history, strict=True)), strict=False))
         return conclude(evidence, confidence, bound, rule.spent(run.rounds), history)
 
-    with store, progress_bar(progress, max_n, "run", "estimate_until") as bar:
+    with store, watch(model, progress, max_n, "estimate_until") as bar:
         bar.update(run.used)
         while not (run.rounds and rule.is_met(look(), _interval(look()))):
             planned = min(run.size, max_n - run.used)

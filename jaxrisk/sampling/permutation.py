@@ -7,53 +7,51 @@ hashes are multiply-shift, which is pairwise independent: pairs of rows are what
 Latin hypercube depends on. The last rotation is uniform, so every entry is too, exactly.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.numerics.random import Seed, threefry
+from jaxrisk.numerics.random import Seed, words
 
-_ROUNDS = 5
+SMALL = 64  # a grid with fewer entries mixes slowly, and gets more rounds
+_ROUNDS, _ROUNDS_IF_LARGE = 5, 3
 _ONE, _HALF = np.uint32(1), np.uint32(16)
 
 
-class Shuffle(NamedTuple):
-    """The keys of some permutations. Their leading axis is the round."""
+def shuffle(seed: Seed, size: jax.Array) -> jax.Array:
+    """The keys of a permutation for each entry of `seed`. `size` is uint32, at most 2**31.
 
-    columns: Seed  # multiplier and addend
-    lines: Seed
-    turn: jax.Array
-
-
-def shuffle(seed: Seed, size: jax.Array) -> Shuffle:
-    """Draw a permutation for each entry of `seed`. `size` is uint32, at most 2**31."""
-    address = np.arange(3 * _ROUNDS, dtype=np.uint32).reshape(3, _ROUNDS, *[1] * seed[0].ndim)
-    high, low = threefry(seed, address, 1)
-    return Shuffle((high[0], low[0]), (high[1], low[1]), _below((high[2], low[2]), size))
+    The two new leading axes are (5, round): a multiplier and an addend for the columns, the same
+    for the lines, and the turn of the whole range.
+    """
+    keys = words(seed, 0, 6 * _ROUNDS).reshape(6, _ROUNDS, *seed[0].shape)
+    return jnp.concatenate([keys[:4], _below((keys[4], keys[5]), size)[None]])
 
 
-def permute(index: jax.Array, size: jax.Array, keys: Shuffle) -> jax.Array:
-    """Where the uint32 `index` goes. All arguments broadcast."""
+def permute(index: jax.Array, size: jax.Array, keys: jax.Array, large: bool = False) -> jax.Array:
+    """Where the uint32 `index` goes. All arguments broadcast.
+
+    `large` promises that no size is `SMALL`. It saves work and does not change the result.
+    """
     digits = np.uint32(32) - lax.clz(size - _ONE)
-    for step in range(_ROUNDS):
+    for step in range(_ROUNDS_IF_LARGE if large else _ROUNDS):
         # A small grid mixes slowly along its short side, so the rounds take turns in shape.
         shift = (digits + np.uint32(step % 2)) >> _ONE
         width = _ONE << shift
         full_lines, remainder = size >> shift, size & (width - _ONE)
         line, column = index >> shift, index & (width - _ONE)
         height = jnp.where(column < remainder, full_lines + _ONE, full_lines)
-        line = _rotate(line, _hash(column, keys.columns, step, height), height)
+        line = _rotate(line, _hash(column, keys[:2, step], height), height)
         length = jnp.where(line < full_lines, width, remainder)
-        column = _rotate(column, _hash(line, keys.lines, step, length), length)
-        index = _rotate((line << shift) | column, keys.turn[step], size)
+        column = _rotate(column, _hash(line, keys[2:4, step], length), length)
+        moved = _rotate((line << shift) | column, keys[4, step], size)
+        index = moved if step < _ROUNDS_IF_LARGE else jnp.where(size < SMALL, moved, index)
     return index
 
 
-def _hash(value: jax.Array, key: Seed, step: int, limit: jax.Array) -> jax.Array:
-    return (((value * key[0][step] + key[1][step]) >> _HALF) * limit) >> _HALF
+def _hash(value: jax.Array, key: jax.Array, limit: jax.Array) -> jax.Array:
+    return (((value * key[0] + key[1]) >> _HALF) * limit) >> _HALF
 
 
 def _rotate(value: jax.Array, turn: jax.Array, size: jax.Array) -> jax.Array:

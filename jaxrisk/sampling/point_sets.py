@@ -11,7 +11,8 @@ import numpy as np
 from jaxrisk.numerics import checks
 from jaxrisk.numerics.arrays import float_type
 from jaxrisk.numerics.random import Seed, fraction, seed_of, threefry
-from jaxrisk.sampling.permutation import permute, shuffle
+from jaxrisk.numerics.staging import computed_once
+from jaxrisk.sampling.permutation import SMALL, permute, shuffle
 from jaxrisk.sampling.points import Points
 
 MOST_ROWS = 2**31 - 1  # in one set: row numbers are 32-bit
@@ -21,6 +22,10 @@ class PointSet(eqx.Module):
     """A family of random point sets. Each seed picks one, and any rows can be had on their own."""
 
     independent: ClassVar[bool] = False  # whether the rows of one set are
+
+    def for_sizes(self, least: int) -> "PointSet":
+        """The same points, perhaps computed faster, given that no set is smaller than `least`."""
+        return self
 
     @abc.abstractmethod
     def keys(self, seeds: Seed, sizes: jax.Array) -> Any:
@@ -66,12 +71,21 @@ class IndependentPoints(PointSet):
 class LatinPoints(PointSet):
     """Each column has one point in each of `size` equal cells, in an order of its own."""
 
+    large: bool = eqx.field(static=True, default=False)
+
+    def for_sizes(self, least: int) -> "LatinPoints":
+        return LatinPoints(large=least >= SMALL)
+
     def keys(self, seeds: Seed, sizes: jax.Array) -> Any:
         return seeds, shuffle(seeds, sizes)
 
     def tails(self, keys: Any, rows: jax.Array, sizes: jax.Array) -> jax.Array:
         seeds, order = keys
-        return jitter(permute(rows, sizes, order), sizes, threefry(seeds, rows))
+        # Apart from the floats, the integer work runs at twice the vector width. One word of
+        # jitter reaches to within 2**-33 of a cell's width of the edge.
+        cells = computed_once(lambda: permute(rows, sizes, order, self.large))
+        word = computed_once(lambda: threefry(seeds, rows)[0])
+        return jitter(cells, sizes, (word | np.uint32(1), word & np.uint32(1)))
 
 
 def jitter(cell: Any, cells: Any, bits: Seed) -> jax.Array:

@@ -1,0 +1,26 @@
+"""Control over what XLA fuses."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Tree = TypeVar("Tree")
+
+
+def computed_once(function: Callable[[], Tree]) -> Tree:
+    """`function()`, written to memory before anything reads it.
+
+    XLA counts most arithmetic as free. It copies a whole cipher into each consumer, and redoes per
+    row what was meant to be done per block. Its CPU back end drops `optimization_barrier` before
+    it fuses, but it does not fuse across a branch whose condition was hidden by one.
+    """
+    if jax.default_backend() != "cpu":
+        return lax.optimization_barrier(function())
+    function = jax.jit(function)
+    shapes = function.eval_shape()
+    true = lax.optimization_barrier(np.True_)
+    return lax.cond(true, function, lambda: jax.tree.map(jnp.zeros_like, shapes))

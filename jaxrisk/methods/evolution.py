@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.distributions.base import real
-from jaxrisk.distributions.parameters import arithmetic
 from jaxrisk.methods.base import Method, Plan, Unsuited
 from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
 from jaxrisk.models.base import Model
 from jaxrisk.numerics import elementary
+from jaxrisk.numerics.arrays import namespace
 from jaxrisk.numerics.derivatives import no_derivative
-from jaxrisk.numerics.hypoexponential import hypoexponential_tail
+from jaxrisk.numerics.hypoexponential import hypoexponential_tail, tail_error
 from jaxrisk.numerics.random import Seed, fraction, seed_of
 from jaxrisk.numerics.sorting import sort_columns
 from jaxrisk.results.evidence import Evidence
@@ -59,7 +59,7 @@ class Evolution(Method):
             raise Unsuited(f"Evolution needs Independent components, got {name}")
         layout = Layout.of(n, 1, model.structure._width(), allocation)
         failure = in_range(no_derivative(model.components.failure, _DISCRETE))
-        xp = arithmetic(failure)
+        xp = namespace(failure)
         with np.errstate(divide="ignore"):
             rates = xp.abs(xp.log(xp.broadcast_to(failure, (model.size,))))
         lightest = xp.asarray(lightest_cut(model.structure, rates), float)
@@ -67,7 +67,6 @@ class Evolution(Method):
 
 
 class _EvolutionPlan(OrderPlan):
-    layout: Layout
     structure: Structure
     rates: Any  # (component,): 0 for one that always fails, infinite for one that never does
     lightest: Any  # no cut set has a smaller total rate
@@ -100,4 +99,5 @@ class _EvolutionPlan(OrderPlan):
         possible = pending <= jnp.where(jnp.isinf(rates), 0, rates).sum() * (1 + 1e-5)
         ceiling = hypoexponential_tail(jnp.where(possible, pending, np.inf)[:, None])[0]
         floor, ceiling = settled(self.structure, rates > 0, jnp.isfinite(rates), ceiling)
-        return evidence_of(statistics, floor, ceiling)
+        error = tail_error(rates.dtype) * jnp.where(floor < ceiling, statistics.units.mean[0], 0)
+        return evidence_of(statistics, floor, ceiling, unresolved=error)

@@ -14,6 +14,8 @@ from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.tally import Tally
 from jaxrisk.systems.structure import DEAD, IMMORTAL, Structure
 
+_FEW_BLOCKS = 32  # they end within milliseconds
+
 
 class Layout(eqx.Module):
     """Independent units in blocks. A unit is one run, or a run and its antithetic partner."""
@@ -49,10 +51,10 @@ class Layout(eqx.Module):
         )
 
     def bits(self, seed: Seed, stream: int, index: jax.Array, size: int) -> Seed:
-        """64 bits for each (component, unit) of a block."""
+        """64 bits for each (component, unit) of a block, from stream 0 or 1."""
         high = index.astype(np.uint32) >> np.uint32(33 - self.rows.bit_length())
-        components = np.arange(size, dtype=np.uint32)[:, None]
-        return threefry(threefry(seed, stream, high), self.numbers(index), components)
+        columns = stream * size + np.arange(size, dtype=np.uint32)[:, None]
+        return threefry(seed, self.numbers(index), high * np.uint32(2 * size) + columns)
 
 
 class Statistics(NamedTuple):
@@ -70,15 +72,16 @@ class Statistics(NamedTuple):
 
 
 class OrderPlan(Plan):
-    layout: eqx.AbstractVar[Layout]
+    layout: Layout
+    n: int = eqx.field(static=True, init=False)
+    blocks: int = eqx.field(static=True, init=False)
+
+    def __post_init__(self) -> None:
+        self.n, self.blocks = self.layout.units * self.layout.runs, self.layout.blocks
 
     @property
-    def n(self) -> int:  # type: ignore[override]
-        return self.layout.units * self.layout.runs
-
-    @property
-    def blocks(self) -> int:  # type: ignore[override]
-        return self.layout.blocks
+    def runs_are_cheap(self) -> bool:  # type: ignore[override]
+        return self.blocks <= _FEW_BLOCKS
 
     def merge(self, first: Statistics, second: Statistics) -> Statistics:
         return Statistics(

@@ -1,5 +1,6 @@
 """The runs of `Permutation`, for a system and for a real-valued function."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.distributions.base import real
-from jaxrisk.distributions.parameters import arithmetic
 from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
+from jaxrisk.numerics.arrays import namespace
 from jaxrisk.numerics.binomial import upper_tails
 from jaxrisk.numerics.random import Seed, fraction, seed_of
+from jaxrisk.numerics.staging import computed_once
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.results.signature import GROUPS, Signature
 from jaxrisk.systems.components import Components, FirstStage
@@ -31,7 +33,6 @@ class _Tables(NamedTuple):
 
 
 class _PermutationPlan(OrderPlan):
-    layout: Layout
     first: FirstStage | None
     law: Components  # of the components that the first stage leaves in play
 
@@ -56,20 +57,17 @@ class _PermutationPlan(OrderPlan):
     def _lives(self, state: _Tables, index: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
         """The lives, as (component, run × unit), and each row's line of the table."""
 
-        def bits(stream: int) -> Seed:
-            words = self.layout.bits(state.seed, stream, index, size)
-            if self.layout.runs == 1:
-                return words
+        def paired(word: jax.Array) -> jax.Array:
             # Flipping every bit reverses the order, and turns a uniform u into 1 − u.
-            flips = np.array([0, 2**32 - 1], np.uint32)[:, None]
-            high, low = ((word[:, None] ^ flips).reshape(size, -1) for word in words)
-            return high, low
+            return jnp.concatenate([word, ~word], 1) if self.layout.runs == 2 else word
 
-        lives = free_life(bits(_ORDER)[0])
+        bits = functools.partial(self.layout.bits, state.seed, index=index, size=size)
+        lives = paired(computed_once(lambda: free_life(bits(_ORDER)[0])))
         if self.first is None:
             return lives, jnp.zeros_like(lives[0], np.int32)
+        high, low = map(paired, computed_once(lambda: bits(_FIRST_STAGE)))
+        hit = fraction((high, low)) <= self.first.chance[:, None]
         reliable = self.first.reliable[:, None]
-        hit = fraction(bits(_FIRST_STAGE)) <= self.first.chance[:, None]
         lives = jnp.where(hit == reliable, lives, jnp.where(reliable, IMMORTAL, DEAD))
         return lives, jnp.clip(state.most - count(is_free(lives)), 0, len(state.table) - 1)
 
@@ -83,11 +81,11 @@ class SystemPlan(_PermutationPlan):
     def of(layout: Layout, first: Any, law: Components, structure: Structure) -> "SystemPlan":
         cut, path = structure._smallest_sets()
         if first is not None:
-            xp, never = arithmetic(first), first.chance == 0
+            xp, never = namespace(*first), first.chance == 0
             # A component that may be down from the start adds nothing to a critical number.
             weights = xp.where(first.reliable, xp.where(never, np.inf, 1.0), 1.0 * never)
             cut = lightest_cut(structure, weights)
-        xp = arithmetic(cut, path)
+        xp = namespace(cut, path)
         least, greatest = (
             xp.asarray(xp.clip(xp.ceil(x), 0, structure.size + 1), np.int32)
             for x in (cut, structure.size + 1 - path)
@@ -166,7 +164,5 @@ class PerformancePlan(_PermutationPlan):
         witness = np.asarray(evidence.witness)
         if (witness < 0).any():
             return super().explain(evidence)
-        return ValueError(
-            f"function returned NaN or infinity in {int(evidence.invalid):,} of {self.n:,} runs, "
-            f"for example with components {np.flatnonzero(witness).tolist()} failed"
-        )
+        failed = np.flatnonzero(witness).tolist()
+        return self.nan_error(evidence, f" (or an infinity) with components {failed} failed")

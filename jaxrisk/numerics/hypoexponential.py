@@ -38,6 +38,11 @@ def hypoexponential_tail(rates: jax.Array) -> jax.Array:
     return jnp.where(empty, 0, integral + (saddle < 0))
 
 
+def tail_error(dtype: np.dtype) -> float:
+    """The relative error to allow for in `hypoexponential_tail`."""
+    return max(1e-9, 256 * float(np.finfo(dtype).eps))
+
+
 def _saddle(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A root c of Σ 1/(rate − c) = 1 + 1/c, and each 1/(rate − c).
 

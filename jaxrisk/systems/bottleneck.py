@@ -16,14 +16,17 @@ from jaxrisk.systems.graph import Graph
 from jaxrisk.systems.structure import DEAD, IMMORTAL
 
 _SWEEPS_PER_HOP = 3  # best paths wander: measured on grids
-_SCATTER_COST = 100  # of an edge in a round of contraction, in slots of a sweep
 _UNROLLED_SLOTS = 8
+# Costs in units of one unrolled slot of a sweep, measured on a CPU.
+_ROLLED_COST = 6
+_SCATTER_COST = 300  # of an edge in a round of contraction
 
 
 def connected_life(graph: Graph, lives: jax.Array) -> jax.Array:
     """By whichever of the two algorithms should be the faster on this graph."""
     sweeps = min(_SWEEPS_PER_HOP * (max(graph.hops.values()) + 2), graph.nodes)
-    relaxing = sweeps * graph.nodes * graph.degree
+    slot = 1 if graph.degree <= _UNROLLED_SLOTS else _ROLLED_COST
+    relaxing = sweeps * graph.nodes * graph.degree * slot
     contracting = _SCATTER_COST * len(graph.ends) * math.log2(graph.nodes)
     return (by_relaxation if relaxing <= contracting else by_contraction)(graph, lives)
 
@@ -31,30 +34,44 @@ def connected_life(graph: Graph, lives: jax.Array) -> jax.Array:
 def by_relaxation(graph: Graph, lives: jax.Array) -> jax.Array:
     """Spread, from the first terminal, how long each node stays joined to it.
 
-    Every row does the same arithmetic, so this vectorises; but a sweep advances just one hop.
+    Every row does the same arithmetic, so this vectorises; but a sweep advances only two hops.
+    It updates the nodes at an odd distance from the source, and then those at an even one.
     """
-    nodes, edges = graph.neighbours()
+    if not graph.can_connect:
+        return jnp.full_like(lives[0], DEAD)
 
-    def sweep(_: object, joined: jax.Array) -> jax.Array:
-        if graph.degree > _UNROLLED_SLOTS:
-            offers = [jnp.minimum(take_rows(joined, nodes), take_rows(lives, edges)).max(0)]
-        else:
-            offers = [
-                jnp.minimum(take_rows(joined, node), take_rows(lives, edge))
-                for node, edge in zip(nodes, edges, strict=True)
-            ]
-        return functools.reduce(jnp.maximum, offers, joined)
+    def improve(halves: list[jax.Array], side: int) -> jax.Array:
+        offers = []
+        for other, values in enumerate(halves):
+            nodes, edges = graph.neighbours(side, other)
+            if len(nodes) > _UNROLLED_SLOTS:
+                offers.append(jnp.minimum(take_rows(values, nodes), take_rows(lives, edges)).max(0))
+            else:
+                offers += [
+                    jnp.minimum(take_rows(values, node), take_rows(lives, edge))
+                    for node, edge in zip(nodes, edges, strict=True)
+                ]
+        return functools.reduce(jnp.maximum, offers, halves[side])
 
-    def advance(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        before = lax.fori_loop(0, stride, sweep, state[0])
-        after = sweep(None, before)
-        return after, (after != before).any()
+    def sweep(_: object, halves: list[jax.Array]) -> list[jax.Array]:
+        odd = improve(halves, 1)
+        return [improve([halves[0], odd], 0), odd]
 
-    stride = max(graph.hops.values()) // 2 + 2
-    source = np.arange(graph.nodes)[:, None] == graph.terminals[0]
-    joined = jnp.where(source, IMMORTAL, jnp.zeros_like(lives[:1]))
-    joined, _ = lax.while_loop(lambda state: state[1], advance, (joined, joined.any()))
-    return take_rows(joined, graph.terminals[1:]).min(0)
+    def advance(state: tuple[list, jax.Array]) -> tuple[list, jax.Array]:
+        after = lax.fori_loop(0, stride, sweep, state[0])
+        return after, (after[0] != state[0][0]).any() | (after[1] != state[0][1]).any()
+
+    stride = max(graph.hops.values()) // 8 + 2
+    even, odd = (jnp.zeros_like(lives, shape=(len(x), lives.shape[1])) for x in graph.sides)
+    start = [even.at[0].set(IMMORTAL), odd], jnp.asarray(True)
+    halves, _ = lax.while_loop(lambda state: state[1], advance, start)
+    places = np.array(
+        [
+            graph.sides[0].get(x, len(even) + graph.sides[1].get(x, 0))
+            for x in graph.terminals.tolist()
+        ]
+    )
+    return take_rows(jnp.concatenate(halves), places).min(0)
 
 
 def by_contraction(graph: Graph, lives: jax.Array) -> jax.Array:

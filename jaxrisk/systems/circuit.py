@@ -21,7 +21,7 @@ from jaxrisk.numerics.sorting import sorting_stages, take_rows
 Gate = tuple[int, tuple[int, ...]]
 _Step = tuple[bool, int, int]  # whether it takes the maximum, and of which two nodes
 
-_SEARCH_LIMITS = {"node_limit": 200, "time_limit": 10.0}
+_SEARCH_LIMITS = {"node_limit": 200, "time_limit": 5.0}
 _SOLVER_SLACK = 1e-6
 
 
@@ -31,7 +31,7 @@ def circuit_life(size: int, gates: tuple[Gate, ...], lives: jax.Array) -> jax.Ar
     batches, _, width = table.shape
     spare = jnp.zeros_like(lives, shape=(batches * width, lives.shape[1]))
 
-    def run(values: jax.Array, batch: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def run(values: jax.Array, batch: tuple) -> tuple[jax.Array, None]:
         (larger, left, right), start = batch
         first, second = take_rows(values, left), take_rows(values, right)
         new = jnp.where(larger[:, None] > 0, jnp.maximum(first, second), jnp.minimum(first, second))

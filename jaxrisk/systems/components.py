@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.parameters import arithmetic
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import float_type, is_traced
+from jaxrisk.numerics.arrays import float_type, is_traced, namespace
 from jaxrisk.numerics.binomial import binomial_pmf
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.sampling.points import Points
@@ -107,7 +106,7 @@ def split_stages(
     if np.ndim(failure) == 0 and reference is None:
         return None, failure
     failure, reference = no_derivative((failure, reference), _UNEQUAL)
-    xp = arithmetic(failure, reference)
+    xp = namespace(failure, reference)
     failure = xp.broadcast_to(in_range(failure), (size,))
     common = choose(failure) if reference is None else reference
     common = xp.where(xp.isnan(failure).any(), np.nan, common)
@@ -124,7 +123,7 @@ def _least_variance(failure: Any) -> Any:
     relative to max(qᵢ, median)², so that no one very good or very poor component decides. The sum
     is convex and piecewise linear, so a weighted median minimises it.
     """
-    xp = arithmetic(failure)
+    xp = namespace(failure)
     ordered = xp.sort(failure)
     uncertain = (ordered > 0) & (ordered < 1)
     median = ordered[xp.argmax(2 * xp.cumsum(uncertain) >= uncertain.sum())]
@@ -152,7 +151,7 @@ def size_of(failure: Any) -> int | None:
 
 def in_range(probability: Any) -> Any:
     """NaN in place of what is outside [0, 1], since traced values cannot be refused."""
-    xp = arithmetic(probability)
+    xp = namespace(probability)
     probability = xp.asarray(probability)
     return xp.where((probability >= 0) & (probability <= 1), probability, np.nan)
 

@@ -23,6 +23,10 @@ class Graph:
                 self.arcs[first].append((second, 2 * edge))
                 self.arcs[second].append((first, 2 * edge + 1))
         self.hops = self._hops_from(terminals[0])
+        self.can_connect = all(terminal in self.hops for terminal in terminals)
+        # The nodes at an even and at an odd distance from the first terminal, and their places.
+        sides = ([node for node, hops in self.hops.items() if hops % 2 == odd] for odd in (0, 1))
+        self.sides = [{node: place for place, node in enumerate(side)} for side in sides]
         self.degree = max(1, *map(len, self.arcs))
 
     def __eq__(self, other: object) -> bool:
@@ -34,23 +38,31 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph({self.nodes}, {self.ends.tolist()}, {self.terminals.tolist()})"
 
-    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """The node and the edge in each (slot, node). A spare slot leads back to its own node."""
-        nodes = np.tile(np.arange(self.nodes, dtype=np.int32), (self.degree, 1))
-        edges = np.zeros_like(nodes)
-        for node, arcs in enumerate(self.arcs):
-            for slot, (other, arc) in enumerate(arcs):
-                nodes[slot, node], edges[slot, node] = other, arc // 2
+    def neighbours(self, side: int, other: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each (slot, node of `side`), a neighbour's place in side `other`, and the edge.
+
+        A spare slot repeats a neighbour, or leads back to its own node.
+        """
+        places = self.sides[other]
+        lists = [
+            [(places[far], arc // 2) for far, arc in self.arcs[node] if far in places]
+            for node in self.sides[side]
+        ]
+        slots = max(map(len, lists))
+        padded = [
+            (found + (found or [(own, 0)]) * slots)[:slots] for own, found in enumerate(lists)
+        ]
+        nodes, edges = np.array(padded, np.int32).reshape(len(lists), slots, 2).T
         return nodes, edges
 
     @functools.cached_property
     def smallest_sets(self) -> tuple[int, int]:
         """The size of the smallest cut, and a lower bound on that of the smallest path set."""
-        farthest = max(self.hops.get(node, math.inf) for node in self.terminals.tolist())
-        if farthest == math.inf:
+        if not self.can_connect:
             return 0, len(self.ends) + 1
+        farthest = max(self.hops[node] for node in self.terminals.tolist())
         cut = self.lightest_cut(np.ones(len(self.ends)))
-        return round(cut), max(int(farthest), len(self.terminals) - 1)
+        return round(cut), max(farthest, len(self.terminals) - 1)
 
     def lightest_cut(self, weights: np.ndarray) -> float:
         """The least weight of edges whose loss parts the terminals."""

@@ -22,10 +22,7 @@ class _Logic(Structure):
         return failures_by(lives, circuit_life(self.size, self._gates, lives))
 
     def _smallest_sets(self) -> tuple[int, int]:
-        dual = tuple((len(inputs) - k + 1, inputs) for k, inputs in self._gates)
-        ones = np.ones(self.size).tobytes()
-        cut, path = (max(math.ceil(lightest_trigger(x, ones)), 1) for x in (self._gates, dual))
-        return cut, path
+        return max(math.ceil(self._lightest_cut(np.ones(self.size))), 1), 1
 
     def _lightest_cut(self, weights: np.ndarray) -> float:
         return lightest_trigger(self._gates, weights.tobytes())
@@ -70,9 +67,6 @@ class CutSets(_Logic):
     def __init__(self, sets: Iterable[Iterable[int]]) -> None:
         self.size, groups, every = _checked_sets(sets)
         self._gates = (*((len(group), group) for group in groups), (1, every))
-
-    def _smallest_sets(self) -> tuple[int, int]:
-        return min(k for k, _ in self._gates[:-1]), 1
 
     def _lightest_cut(self, weights: np.ndarray) -> float:
         return min(weights[list(group)].sum() for _, group in self._gates[:-1])

@@ -1,5 +1,6 @@
 """A user's function of the component states, tried on the host before any run."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from jaxrisk.models.function import Function
 from jaxrisk.numerics.arrays import is_traced
 
-_MOST_STATES, _MOST_ENTRIES = 2**15, 2**22
+_MOST_STATES, _MOST_ENTRIES = 2**13, 2**22
 _CHAIN_LINKS = 64
 
 
@@ -44,6 +45,7 @@ def _all_states(size: int) -> tuple[np.ndarray, np.ndarray, int]:
     return states, np.stack([worse, worse + (1 << component)]), size + 1
 
 
+@functools.lru_cache(maxsize=4)
 def _some_states(size: int, budget: int) -> tuple[np.ndarray, np.ndarray, int]:
     totals = itertools.accumulate(math.comb(size, members) for members in range(size + 1))
     depth = next(members for members, total in enumerate(totals) if total > budget)

@@ -6,6 +6,7 @@ then be wrong by more than the sampling error, with nothing to show for it.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ def mix_counts(pmf_at: Callable[[jax.Array], jax.Array], size: int) -> Counts:
     def relative(errors: jax.Array, values: jax.Array) -> jax.Array:
         return errors / (_tails(lax.stop_gradient(values).sum(0)) + _NEGLIGIBLE)
 
-    def refine(panels: tuple[jax.Array, ...], step: jax.Array) -> tuple[tuple, None]:
+    def refine(panels: tuple, step: Any) -> tuple[tuple, None]:
         starts, widths, values, errors = panels  # (panel,) twice, then (panel, count) twice
         covering = step < _COVERING_ROUNDS
         worst = lax.top_k(jnp.where(widths > 0, relative(errors, values).max(1), -1), splits)[1]

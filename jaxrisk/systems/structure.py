@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.arrays import is_traced, namespace
 
 DEAD = np.uint32(0)  # the life of what has failed from the start
 IMMORTAL = np.uint32(2**32 - 1)  # of what never fails. All other components are "free".
@@ -87,6 +87,6 @@ def failures_by(lives: jax.Array, end: jax.Array) -> jax.Array:
 
 
 def _lightest(weights: Any, members: Any) -> Any:
-    xp: Any = jnp if is_traced((weights, members)) else np
+    xp = namespace(weights, members)
     ordered = xp.append(xp.sort(weights), np.inf)
     return xp.where(np.arange(len(ordered)) < members, ordered, 0).sum()

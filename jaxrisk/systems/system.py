@@ -55,7 +55,7 @@ class System(ComponentModel):
         structure: A `Network`, `KOutOfN`, `Consecutive`, `PathSets`, `CutSets` or `FaultTree`; or
             a JAX function from one boolean vector, true where a component works, to whether the
             system works. It must be monotone: no repair may bring the system down. A function is
-            checked at every state up to 15 components, and at a sample of states beyond.
+            checked at every state up to 13 components, and at a sample of states beyond.
         components: The law of their failures, such as `Independent(0.01)`.
         size: The number of components, if neither of the above fixes it.
 
@@ -88,7 +88,7 @@ class Performance(ComponentModel):
     """The mean of a real-valued function of the components, such as the capacity that is left.
 
     The function need not be monotone. The default bound allows for states too rare to have been
-    drawn if it knows the function's range: that is so up to 15 components, and beyond if the
+    drawn if it knows the function's range: that is so up to 13 components, and beyond if the
     function is found to be monotone, in either direction.
 
     Args:

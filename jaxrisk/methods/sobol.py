@@ -1,10 +1,18 @@
 """Replicated, scrambled Sobol sampling."""
 
-import equinox as eqx
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.allocation.shares import apportion
 from jaxrisk.methods.point_method import PointMethod
 from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import is_traced
 from jaxrisk.sampling.sobol_points import SobolPoints
+
+_GRAINS = 4  # the fewest that a stratum gets, on average
 
 
 class Sobol(PointMethod):
@@ -39,3 +47,18 @@ class Sobol(PointMethod):
 
     def _sets(self, n: int) -> int:
         return self.replicates
+
+    def _share(self, weights: Any, total: Any, least: Any) -> Any:
+        """Unequal shares are rounded to multiples of a power of 2.
+
+        A set is a union of nets, one for each binary digit of its size, and a small net adds about
+        as much variance as a large one: 513 points are worse than 512.
+        """
+        xp: Any = jnp if is_traced((weights, total, least)) else np
+        weights, live = xp.asarray(weights), xp.asarray(least) > 0
+        exponent = xp.log2(xp.maximum(total / (_GRAINS * live.sum()), 1)).astype(np.int32)
+        equal = ((weights == weights.max()) | ~live).all()
+        grain = xp.where(equal, np.int32(1), np.int32(1) << exponent)
+        sizes = grain * apportion(weights, total // grain, least)
+        lightest = xp.arange(len(weights)) == xp.argmin(xp.where(live, weights, np.inf))
+        return (sizes + lightest * (total % grain)).astype(np.int32)

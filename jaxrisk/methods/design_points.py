@@ -1,0 +1,195 @@
+"""The search for design points: the points of a failure surface nearest to the origin.
+
+Many starts advance together, one value and gradient each a step. A step is that of Hasofer, Lind,
+Rackwitz and Fiessler, with its part along the surface scaled by the curvature met in the last step
+(Barzilai and Borwein), and it is shortened until an augmented Lagrangian falls.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.methods.normal_space import (
+    Usage,
+    criterion_count,
+    draw_scores,
+    margins_at,
+    scout_scale,
+)
+from jaxrisk.models.quantities import simulators_in
+from jaxrisk.models.scenario import MarginModel
+from jaxrisk.numerics.arrays import divide, float_type
+from jaxrisk.numerics.random import Seed
+
+GRADIENT_RUNS = 2  # what a value with its gradient counts as: a forward and a reverse pass
+_LONGEST_STEP = 5.0  # towards the surface; a linear guess from further away is seldom good
+_PENALTY = 2.0
+
+
+class Probe(NamedTuple):
+    """The tangent plane of one criterion's margin at some points. The last axis is the start."""
+
+    point: jax.Array  # (column, start)
+    margin: jax.Array
+    slope: jax.Array  # the gradient's length
+    normal: jax.Array  # (column, start): its direction, towards safety
+
+    @property
+    def gap(self) -> jax.Array:
+        """How far the plane puts the surface; infinite where there is no plane."""
+        usable = jnp.isfinite(self.margin) & jnp.isfinite(self.slope) & (self.slope > 0)
+        return jnp.where(usable, divide(self.margin, self.slope), jnp.inf)
+
+    @property
+    def index(self) -> jax.Array:
+        """The plane's distance from the origin, which is negative if the origin fails by it."""
+        return self.gap - (self.normal * self.point).sum(0)
+
+    @property
+    def residual(self) -> jax.Array:
+        """0 at a design point: on the surface, and straight out along its normal."""
+        return jnp.maximum(jnp.abs(self.gap), length(self.along_surface(self.point)))
+
+    def along_surface(self, vectors: jax.Array) -> jax.Array:
+        return vectors - (self.normal * vectors).sum(0) * self.normal
+
+
+class _Lanes(NamedTuple):
+    at: Probe
+    trial: jax.Array  # (column, start): the next point to run
+    stride: jax.Array  # along the surface: one over the curvature of the Lagrangian
+    fraction: jax.Array  # of a full step
+    active: jax.Array
+    step: jax.Array
+    usage: Usage
+
+
+def length(vectors: jax.Array) -> jax.Array:
+    return jnp.sqrt((vectors**2).sum(0))
+
+
+def criteria_of(model: MarginModel, starts: int) -> np.ndarray:
+    """The criterion that each start follows. Their units may differ, so they are never mixed."""
+    return np.arange(starts) % criterion_count(model)
+
+
+def probe(model: MarginModel, points: jax.Array, criteria: Any) -> tuple[Probe, jax.Array]:
+    """The planes at `points`, and the (criterion, start) margins there."""
+    own = jnp.arange(criterion_count(model))[:, None] == criteria
+    used = jnp.ones(points.shape[1], bool)
+    margins, pull_back = jax.vjp(lambda scores: margins_at(model, scores, used), points)
+    (gradient,) = pull_back(jnp.broadcast_to(own, margins.shape).astype(margins.dtype))
+    largest = jnp.abs(gradient).max(0)  # squares could underflow
+    slope = largest * length(divide(gradient, largest))
+    normal = jnp.where(jnp.isfinite(slope), divide(gradient, slope), 0)
+    return Probe(points, jnp.where(own, margins, 0).sum(0), slope, normal), margins
+
+
+def why_no_gradient(model: MarginModel) -> str | None:
+    if simulators_in(model):
+        return "an external function has no gradient"
+    point = jax.ShapeDtypeStruct((model._dimension(False), 1), float_type())
+    try:
+        jax.eval_shape(lambda own, at: probe(own, at, 0), model, point)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        return f"JAX cannot differentiate the model ({str(error).splitlines()[0]})"
+    return None
+
+
+def starting_points(model: MarginModel, seed: Seed, starts: int) -> jax.Array:
+    """The origin for each criterion, then opposite pairs of scattered points."""
+    columns, count = model._dimension(False), criterion_count(model)
+    turn, criteria = np.divmod(np.arange(starts), count)
+    signs = np.where(turn == 0, 0.0, (-1.0) ** turn)
+    scattered = draw_scores(seed, 0, columns, starts)[:, (turn + 1) // 2 * count + criteria - count]
+    return scout_scale(4.0, columns) * signs * scattered
+
+
+def search(
+    model: MarginModel, points: jax.Array, tolerance: float, steps: int, runs: int
+) -> tuple[Probe, Usage]:
+    """Where each start ends, within `steps` steps and `runs` runs in all."""
+    columns, starts = points.shape
+    criteria, ones = criteria_of(model, starts), jnp.ones(starts)
+
+    def goes_on(lanes: _Lanes) -> jax.Array:
+        cost = GRADIENT_RUNS * lanes.active.sum(dtype=jnp.int32)
+        return (cost > 0) & (lanes.step < steps) & (lanes.usage.runs + cost <= runs)
+
+    def advance(lanes: _Lanes) -> _Lanes:
+        new, margins = probe(model, lanes.trial, criteria)
+        first = lanes.step == 0
+        taken = lanes.active & (first | _is_better(lanes.at, new))
+        stride = jnp.where(taken & ~first, _stride(lanes.at, new, lanes.stride), lanes.stride)
+        at = jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, lanes.at)
+        fraction = jnp.where(taken, jnp.minimum(4 * lanes.fraction, 1), lanes.fraction / 3)
+        active = lanes.active & jnp.isfinite(at.gap) & (at.residual > tolerance)
+        active &= fraction > tolerance / 100
+        move = _towards(at) * at.normal + stride * at.along_surface(at.point)
+        trial = jnp.where(active, at.point - fraction * move, at.point)
+        usage = lanes.usage.add(lanes.trial, margins, lanes.active, GRADIENT_RUNS)
+        return _Lanes(at, trial, stride, fraction, active, lanes.step + 1, usage)
+
+    unknown = Probe(points, ones, 0 * ones, 0 * points)
+    lanes = _Lanes(unknown, points, ones, ones, ones > 0, jnp.int32(0), Usage.none(columns))
+    lanes = lax.while_loop(goes_on, advance, lanes)
+    return lanes.at, lanes.usage
+
+
+def _towards(at: Probe) -> jax.Array:
+    return jnp.clip(at.gap, -_LONGEST_STEP, _LONGEST_STEP)
+
+
+def _multiplier(at: Probe) -> jax.Array:
+    """Lagrange's multiplier, for the margin in units of its slope."""
+    return _towards(at) - (at.normal * at.point).sum(0)
+
+
+def _is_better(old: Probe, new: Probe) -> jax.Array:
+    gap, middle = divide(new.margin, old.slope), (new.point + old.point) / 2
+    change = (middle * (new.point - old.point)).sum(0)
+    change += (gap - old.gap) * (_multiplier(old) + _PENALTY * (gap + old.gap) / 2)
+    rounding = 16 * jnp.finfo(change.dtype).eps * (1 + (middle**2).sum(0))
+    return jnp.isfinite(new.gap) & (change <= rounding)
+
+
+def _stride(old: Probe, new: Probe, stride: jax.Array) -> jax.Array:
+    moved = new.along_surface(new.point - old.point)
+    turned = -(moved * old.normal).sum(0) * divide(old.slope, new.slope)
+    squared = (moved**2).sum(0)
+    curved = squared + _multiplier(new) * turned
+    wanted = jnp.where(curved > 0, divide(squared, curved), 2 * stride)
+    return jnp.clip(jnp.clip(wanted, stride / 10, 10 * stride), 1e-4, 20)
+
+
+class Distinct(NamedTuple):
+    starts: jax.Array  # (slot,): the start that stands for each region, the likeliest first
+    votes: jax.Array  # (slot,): how many ended in it; 0 for an empty slot
+    left: jax.Array  # (start,): those for which no slot was left
+
+
+def distinct(rank: jax.Array, valid: jax.Array, claims: jax.Array, slots: int) -> Distinct:
+    """One valid start for each region, by rising `rank`. Start i stands for j if `claims[i, j]`."""
+
+    def pick(state: tuple[jax.Array, Distinct]) -> tuple[jax.Array, Distinct]:
+        slot, (starts, votes, left) = state
+        best = jnp.argmin(jnp.where(left, rank, jnp.inf)).astype(jnp.int32)
+        own = left & (claims[best] | (jnp.arange(len(rank)) == best))
+        votes = votes.at[slot].set(own.sum(dtype=jnp.int32))
+        return slot + 1, Distinct(starts.at[slot].set(best), votes, left & ~own)
+
+    empty = jnp.zeros(slots, jnp.int32)
+    state = jnp.int32(0), Distinct(empty, empty, valid & jnp.isfinite(rank))
+    return lax.while_loop(lambda s: (s[0] < slots) & s[1].left.any(), pick, state)[1]
+
+
+def dot(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
+
+
+def squared_distances(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Between each column of `first` and each column of `second`."""
+    return (first**2).sum(0)[:, None] - 2 * dot(first.T, second) + (second**2).sum(0)

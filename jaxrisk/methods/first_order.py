@@ -1,0 +1,188 @@
+"""The first- and second-order approximations of one scenario, as a traceable computation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.methods import design_points
+from jaxrisk.methods.design_points import GRADIENT_RUNS, Probe, dot, length
+from jaxrisk.methods.normal_space import Usage, as_points, criterion_count, margins_at
+from jaxrisk.models.quantities import Law, as_joint
+from jaxrisk.models.scenario import LimitState, MarginModel, Scenario
+from jaxrisk.numerics import normal
+from jaxrisk.numerics.arrays import divide, float_type
+from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.results.status import Status
+
+_STARTS, _STEPS, _SLOTS = 65, 500, 64
+_NODES = 32
+_SLIGHT = 0.01  # a share of the probability that may be left in doubt
+_ONCE = "form has first derivatives only: take differences of its gradient"
+
+
+class Found(NamedTuple):
+    value: jax.Array
+    second_order: jax.Array
+    index: jax.Array
+    point: jax.Array  # (marginal,): in the order of `laws_of`
+    importance: jax.Array  # (marginal,)
+    regions: jax.Array
+    status: jax.Array
+    usage: Usage
+
+
+def laws_of(model: MarginModel) -> dict[str, Law]:
+    """What is random in a model, in the order of its columns."""
+    if isinstance(model, Scenario):
+        side = "load" if model.inputs is None else "inputs"
+        return {side: model._source, "capacity": model.capacity}
+    assert isinstance(model, LimitState)
+    return {"inputs": model.inputs}
+
+
+def approximate(model: MarginModel) -> Found:
+    fixed, origin = lax.stop_gradient(model), jnp.zeros((model._dimension(False), 1))
+    used = jnp.ones(1, bool)
+    margins = margins_at(fixed, origin, used)
+    usage = Usage.none(len(origin)).add(origin, margins, used)
+    if len(origin):
+        found = _from_planes(model, margins[:, 0] <= 0, usage)
+    else:
+        value, point = (margins <= 0).any().astype(float_type()), _values(fixed, origin[:, 0])
+        index, zero = jnp.where(value > 0, -jnp.inf, jnp.inf), jnp.int32(0)
+        found = Found(value, value, index, point, jnp.zeros_like(point), zero, zero, usage)
+    broken = found.usage.invalid > 0
+    spoiled = (number * jnp.where(broken, jnp.nan, 1) for number in found[:5])
+    status = jnp.where(broken, Status.NON_FINITE, found.status).astype(jnp.int32)
+    return Found._make([*spoiled, found.regions, status, found.usage])
+
+
+def _from_planes(model: MarginModel, origin_fails: jax.Array, usage: Usage) -> Found:
+    fixed, count = lax.stop_gradient(model), criterion_count(model)
+    starts, tolerance = (
+        count * max(_STARTS // count, 3),
+        1e-6 if float_type() == np.float64 else 1e-3,
+    )
+    points = design_points.starting_points(fixed, (jnp.uint32(0), jnp.uint32(0)), starts)
+    ends, searched = design_points.search(fixed, points, tolerance, _STEPS, 2**30)
+    criteria = jnp.asarray(design_points.criteria_of(model, starts))
+    inside = origin_fails[criteria]
+    # The far side of a thin region is stationary too, but it faces away from the origin.
+    faces = jnp.where(inside, -ends.index, ends.index) > -30 * tolerance
+    valid = (ends.residual < 30 * tolerance) & faces
+    covers = -dot(ends.normal.T, ends.point) >= ends.index[:, None] - 0.02
+    claims = (covers | inside) & (criteria[:, None] == criteria)
+    found = design_points.distinct(jnp.abs(ends.index), valid, claims, min(starts, _SLOTS))
+    live = found.votes > 0
+    chosen = jnp.where(live, found.starts, found.starts[0])
+    planes, own = jax.tree.map(lambda leaf: leaf[..., chosen], (ends, criteria))
+    indexes = jnp.where(live[0], planes.index, 0) + _shift(model, planes, own)
+    shares = jnp.where(live, _uncovered(indexes, planes.normal, live), 0)
+    masses, regions = shares * normal.cdf(-indexes), live.sum(dtype=jnp.int32)
+    value, best = masses.sum(), jnp.argmin(jnp.where(live, indexes, jnp.inf))
+
+    curved = _second_order(fixed, planes, own, regions)
+    slight = masses < _SLIGHT * value
+    second = lax.stop_gradient(jnp.where(slight & jnp.isnan(curved), masses, shares * curved).sum())
+    # A start that stuck on the surface, as at a corner, marks a region that no plane stands for.
+    stuck = ~valid & (jnp.abs(ends.gap) < 0.1) & ~(covers[chosen] & live[:, None]).any(0)
+    stuck &= length(ends.point) < indexes[best] + 1
+    doubt = stuck.any() | ~valid.reshape(-1, count).any(0).all() | jnp.isnan(second)
+    doubt |= jnp.where(found.left, normal.cdf(-ends.index), 0).sum() > _SLIGHT * value
+
+    # With no design point there is nothing to say, unless the origin itself fails.
+    lost = (origin_fails & ~valid.reshape(-1, count).any(0)).any()
+    known = jnp.where(live[0] & ~lost, 1, jnp.nan)
+    value, second = (jnp.where(lost, 1, jnp.minimum(p, 1) * known) for p in (value, second))
+    point, importance = _describe(fixed, planes.point[:, best], planes.normal[:, best])
+    usage = usage.merge(searched)
+    usage = usage._replace(runs=usage.runs + regions * (2 * len(points) * GRADIENT_RUNS + 1))
+    status = jnp.where(doubt, Status.NOT_CONVERGED, Status.OK)
+    numbers = indexes[best] * known, point * known, importance * known
+    return Found(value, second, *numbers, regions, status, usage)
+
+
+@jax.custom_jvp
+def _once(leaf: jax.Array) -> jax.Array:
+    return leaf
+
+
+@_once.defjvp
+def _once_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return no_derivative(primals[0], _ONCE), tangents[0]
+
+
+def _shift(model: MarginModel, planes: Probe, criteria: jax.Array) -> jax.Array:
+    """Zeros with the derivative of each plane's index: by the envelope theorem, ∂g / |∇g|."""
+    model = jax.tree.map(lambda x: _once(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, model)
+    margins = margins_at(model, planes.point, jnp.ones(len(criteria), bool))
+    margins = jnp.take_along_axis(margins, criteria[None], 0)[0]
+    moved = divide(margins - lax.stop_gradient(margins), planes.slope)
+    return jnp.where(jnp.isfinite(planes.gap), moved, 0)
+
+
+def _uncovered(indexes: jax.Array, normals: jax.Array, live: jax.Array) -> jax.Array:
+    """The share of each half-space outside the likelier one that covers most of it.
+
+    Summing these parts gives Ditlevsen's upper bound on the union, which is exact for two.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    low = jnp.maximum(indexes, -6)[:, None]
+    depths = low + (jnp.sqrt(jnp.maximum(low, 0) ** 2 + 36) - low) * (nodes + 1) / 2
+    weights = weights * jnp.exp((jnp.maximum(low, 0) ** 2 - depths**2) / 2)  # (plane, node)
+    cosines = dot(normals.T, normals)[..., None]  # (plane, other, 1)
+    sines = jnp.sqrt(jnp.maximum(1 - cosines**2, 1e-12))
+    given = normal.cdf((cosines * depths[:, None] - indexes[:, None]) / sines)
+    covered = (given * weights[:, None]).sum(-1) / weights.sum(-1, keepdims=True)
+    tied = (indexes == indexes[:, None]) & np.tri(len(indexes), k=-1, dtype=bool)
+    return 1 - jnp.where(live & ((indexes < indexes[:, None]) | tied), covered, 0).max(1)
+
+
+def _second_order(
+    model: MarginModel, planes: Probe, criteria: jax.Array, regions: jax.Array
+) -> jax.Array:
+    """Hohenbichler and Rackwitz's formula for each region; NaN where the surface curves too much.
+
+    Curvatures are differences of exact gradients, which a model with a custom gradient has too.
+    """
+    identity, step = jnp.eye(len(planes.point)), float(np.finfo(float_type()).eps ** (1 / 3))
+
+    def correct(slot: jax.Array, values: jax.Array) -> jax.Array:
+        plane = jax.tree.map(lambda leaf: leaf[..., slot, None], planes)
+        around = plane.point + step * jnp.concatenate([identity, -identity], 1)
+        near, _ = design_points.probe(model, around, criteria[slot])
+        ahead, behind = jnp.split(near.normal * (near.slope / plane.slope), 2, 1)
+        curvature = plane.along_surface(plane.along_surface((ahead - behind) / (2 * step)).T)
+        index = plane.index[0]
+        hazard = normal.density(0 * index) / normal.scaled_tail(jnp.abs(index))
+        root = jnp.linalg.cholesky(identity + jnp.where(index < 0, -hazard, hazard) * curvature)
+        beyond = normal.cdf(-jnp.abs(index)) * jnp.exp(-jnp.log(root.diagonal()).sum())
+        return values.at[slot].set(jnp.clip(jnp.where(index < 0, 1 - beyond, beyond), 0, 1))
+
+    return lax.fori_loop(jnp.int32(0), regions, correct, jnp.zeros(len(criteria)))
+
+
+def _values(model: MarginModel, scores: jax.Array) -> jax.Array:
+    points, parts = as_points(scores[:, None]), []
+    for joint in map(as_joint, laws_of(model).values()):
+        parts.append(joint._transform(points[: joint._dimension])[:, 0])
+        points = points[joint._dimension :]
+    return jnp.concatenate(parts)
+
+
+def _describe(model: MarginModel, scores: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
+    """The design point in the user's units, and each quantity's share of the margin's variance.
+
+    Under a copula the shares are Der Kiureghian's γ², which do not depend on the inputs' order.
+    """
+    values, push = jax.linearize(lambda at: _values(model, at), scores)
+    slopes = jax.vmap(push)(jnp.eye(len(scores)))  # (column, marginal)
+    slopes = divide(slopes, jnp.abs(slopes).max(0))
+    slopes = divide(slopes, length(slopes))
+    effects = dot(direction, slopes)
+    if any(as_joint(law).copula is not None for law in laws_of(model).values()):
+        effects = jnp.linalg.solve(dot(slopes.T, slopes) + jnp.diag(~slopes.any(0)), effects)
+    return values, divide(effects**2, (effects**2).sum())

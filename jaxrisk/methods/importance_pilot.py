@@ -1,0 +1,152 @@
+"""The pilot of importance sampling: design points where there is a gradient, then cross-entropy."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.methods import design_points
+from jaxrisk.methods.design_points import dot, length, squared_distances
+from jaxrisk.methods.importance_fit import SLOTS, refit, unit_regions
+from jaxrisk.methods.importance_proposal import Proposal, Regions
+from jaxrisk.methods.normal_space import (
+    Usage,
+    criterion_count,
+    draw_scores,
+    margin_units,
+    margins_at,
+    next_level,
+    scout_scale,
+)
+from jaxrisk.models.scenario import MarginModel
+from jaxrisk.numerics import normal
+from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.random import Seed
+
+LEAST_RUNS = 200  # for one stratum
+MOST_RUNS = 2**15  # that one stratum can make use of
+_PLAIN, _SCOUT, _TWIN = 0.05, 0.1, 0.25
+_COMMON = 0.3  # a failure so likely is best sampled from the inputs' own law
+_NEGLIGIBLE = 1e-5  # a region's probability, beside the largest
+_MISSED = 0.05  # the share of the probability that may lie in regions not found
+_CROWD = 4  # so many regions, found without a gradient, suggest that there are more
+
+
+class Findings(NamedTuple):
+    usage: Usage
+    spread: jax.Array  # the standard deviation of one weighted run, roughly
+    sight: jax.Array  # the chance that a run lands in a missed region; inf if none is suspected
+
+
+class _Climb(NamedTuple):
+    regions: Regions
+    usage: Usage
+    turn: jax.Array
+    arrivals: jax.Array  # the rounds whose fit was to failures
+    done: jax.Array
+    value: jax.Array
+    variance: jax.Array  # of one run of the last round, relative to `value`
+
+
+def run_pilot(
+    model: MarginModel, seed: Seed, runs: int, live: jax.Array, shifted: int
+) -> tuple[Proposal, Findings]:
+    """Fit a proposal for the first `shifted` columns, from at most `runs` runs; none unless `live`.
+
+    The capacity is sampled here even if the main run integrates it out: the best proposal for the
+    load alone is the marginal of the best one for both.
+    """
+    columns, allowed = model._dimension(False), jnp.where(live, runs, 0)
+    regions = unit_regions(jnp.zeros((columns, SLOTS)), jnp.zeros(SLOTS))
+    usage, missed = Usage.none(columns), jnp.zeros(())
+    if design_points.why_no_gradient(model) is None:
+        regions, usage, missed = _find_regions(model, seed, runs, allowed // 2)
+    kept = regions.masses > 0
+    regions = regions._replace(masses=regions.masses.at[0].add(1.0 - kept.any()))
+    rows = int(np.clip(runs // 8, 50, 4096))
+    climb = _cross_entropy(model, seed, regions, kept, usage, rows, allowed)
+    regions, blind, common = climb.regions.leading(shifted), climb.value == 0, climb.value > _COMMON
+    distance = jnp.where(blind, jnp.maximum(regions.distance, 4), regions.distance)
+    plain = jnp.where(common, 1.0, jnp.where(blind, 0.4, _PLAIN))
+    scout, scale = (
+        jnp.where(common, 0.0, jnp.where(blind, 0.4, _SCOUT)),
+        scout_scale(distance, shifted),
+    )
+    crowded = (regions.masses > _NEGLIGIBLE).sum() >= jnp.where(kept.any(), SLOTS, _CROWD)
+    suspect = ((missed > _MISSED) | crowded) & ~common
+    sight = jnp.where(suspect, scout * normal.cdf(-distance / scale), jnp.inf)
+    found = Findings(climb.usage, climb.value * jnp.sqrt(climb.variance), sight)
+    return Proposal.of(regions, plain, scout, _TWIN, scale), found
+
+
+def _find_regions(
+    model: MarginModel, seed: Seed, runs: int, allowed: jax.Array
+) -> tuple[Regions, Usage, jax.Array]:
+    """A region at each design point, and the share of the probability that others may hold."""
+    count = criterion_count(model)
+    turns = max(int(np.clip(runs // 128, 3, 255)) // count, 1)
+    points = design_points.starting_points(model, seed, turns * count)
+    ends, usage = design_points.search(model, points, 0.1, 40, allowed)
+    # A point on the surface will do even if the search is stuck there, as it is at a corner.
+    arrived = jnp.abs(ends.gap) < 0.25
+    centres = jnp.where(arrived, ends.point - ends.gap * ends.normal, 0)
+    distances, criteria = length(centres), design_points.criteria_of(model, turns * count)
+    masses = jnp.where(arrived, normal.cdf(-distances), 0)
+    masses = divide(masses, masses.max())
+    beyond = dot(centres.T, centres) >= (distances * (distances - 0.15))[:, None]
+    beyond &= (criteria[:, None] == criteria) & (distances > 1)[:, None]
+    claims = beyond | (squared_distances(centres, centres) < 0.5)
+    starts, votes, left = design_points.distinct(distances, masses > _NEGLIGIBLE, claims, SLOTS)
+    own = jnp.where(votes > 0, masses[starts], 0)
+    # Good and Turing: regions that one start alone found stand for those that none did.
+    lonely = jnp.where((votes == 1) & (turns > 3), own, 0).sum() + jnp.where(left, masses, 0).sum()
+    means = jnp.where(votes > 0, centres[:, starts], 0)
+    return unit_regions(means, own), usage, divide(lonely, own.sum())
+
+
+def _cross_entropy(
+    model: MarginModel,
+    seed: Seed,
+    regions: Regions,
+    kept: jax.Array,
+    usage: Usage,
+    rows: int,
+    allowed: jax.Array,
+) -> _Climb:
+    """Fit to the lowest margins of each round, until the fit is to failures and serves well."""
+    columns, rank = model._dimension(False), max(rows // 10, 10)
+    enough, choice = min(rank, 2 * columns + 10), (jnp.arange(rows) + 0.5) / rows
+
+    def goes_on(climb: _Climb) -> jax.Array:
+        return ~climb.done & (climb.usage.runs + rows <= allowed)
+
+    def advance(climb: _Climb) -> _Climb:
+        lost = (climb.turn == 0) & ~kept.any()
+        scale = scout_scale(jnp.maximum(climb.regions.distance, 4), columns)
+        # Narrow laws alone would stall on the way.
+        twin = jnp.where(climb.arrivals > 0, _TWIN, 0.5)
+        proposal = Proposal.of(climb.regions, _PLAIN, jnp.where(lost, 0.7, _SCOUT), twin, scale)
+        points = proposal.draw(choice, draw_scores(seed, climb.turn + 1, columns, rows))
+        # Under vmap, this also runs for members that have finished.
+        used = jnp.broadcast_to(goes_on(climb), rows)
+        margins, weights = margins_at(model, points, used), proposal.weight(points)
+        least = (margins / margin_units(margins)[:, None]).min(0)
+        least, failed = jnp.where(jnp.isnan(least), jnp.inf, least), (margins <= 0).any(0)
+        arrived = failed.sum() >= enough
+        chosen = failed | (~arrived & (least <= next_level(least, rank)[0]))
+        fitted, opened = refit(climb.regions, kept, points, jnp.where(chosen, weights, 0))
+        # Dividing by the sum of the weights makes a certain failure come out as exactly 1.
+        responses = jnp.where(failed, weights, 0)
+        value, relative = responses.sum() / weights.sum(), divide(responses, responses.mean())
+        arrivals, variance = climb.arrivals + arrived, relative.var()
+        settled = (variance < 4) | ((arrivals > 1) & (variance > 0.7 * climb.variance))
+        done = arrived & ~opened & (settled | (arrivals > 3))
+        usage = climb.usage.add(points, margins, used)
+        done |= (value > _COMMON) | (usage.invalid > 0)
+        return _Climb(fitted, usage, climb.turn + 1, arrivals, done, value, variance)
+
+    zero, nothing = jnp.int32(0), jnp.zeros(())
+    climb = _Climb(regions, usage, zero, zero, usage.invalid > 0, nothing, nothing)
+    return lax.while_loop(goes_on, advance, climb)

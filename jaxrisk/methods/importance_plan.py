@@ -1,0 +1,143 @@
+"""The plan of importance sampling: a pilot in each stratum, then weighted point sets."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrisk.methods.base import Plan
+from jaxrisk.methods.importance_pilot import Findings, run_pilot
+from jaxrisk.methods.importance_proposal import Proposal, shifted_columns
+from jaxrisk.methods.normal_space import Usage, by_stratum, locate_nan, map_strata, with_long_tail
+from jaxrisk.methods.point_method import PointMethod
+from jaxrisk.methods.strata_plan import Group, StrataPlan
+from jaxrisk.models.scenario import MarginModel
+from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.random import Seed, seed_of, threefry
+from jaxrisk.results.evidence import Evidence, Strata
+from jaxrisk.results.rarity import effective_rows
+from jaxrisk.results.status import Status
+
+_ENOUGH_ROWS = 30  # effective ones, for the spread of weights to be believed
+_LARGEST_SHARE = 0.1  # of the estimate, in one row
+_ENOUGH_SIGHTINGS = 5  # that the scout would make of a missed region
+_REMEDY = (
+    "raise n, return a margin of its own for each way to fail, or use SubsetSimulation(), which "
+    "needs no fitted proposal"
+)
+
+
+class State(NamedTuple):
+    proposals: tuple[Proposal | None, ...]  # by group
+    found: Findings  # (stratum,)
+    rows: jax.Array  # (stratum,): the size of each of its sets
+    main: Any
+
+
+class ImportancePlan(Plan):
+    """The pilot's runs are left out of the estimate, so the fit cannot bias it.
+
+    `main` is laid out for the whole budget, and gets what the pilot leaves.
+    """
+
+    main: StrataPlan
+    sampler: PointMethod
+    least: Any  # (stratum,): the smallest set; 0 for a stratum that cannot happen
+    pilot: int = eqx.field(static=True)  # the most runs, for each stratum
+    optimal: bool = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+    blocks: int = eqx.field(static=True)
+
+    def start(self, key: jax.Array) -> State:
+        proposals, found = self.survey(jax.random.fold_in(key, 0))
+        replicates = self.main.replicates
+        total = self.n // replicates - (found.usage.runs.sum() + replicates - 1) // replicates
+        weights = self.main.rows
+        if self.optimal:
+            best = lax.stop_gradient(self.main.probabilities) * found.spread
+            # The floor is for strata whose pilot misjudged them.
+            weights = 0.8 * divide(best, best.sum()) + 0.2 * weights / weights.sum()
+        rows = self.sampler._share(weights, total, self.least)
+        state = dataclasses.replace(self.main, rows=rows).start(jax.random.fold_in(key, 1))
+        return State(proposals, found, rows, state)
+
+    def survey(self, key: jax.Array) -> tuple[tuple[Proposal | None, ...], Findings]:
+        seed, groups = seed_of(key), lax.stop_gradient(self.main.groups)
+        width = max(group.models.model._dimension(False) for group in groups)
+        proposals, parts = [], []
+        for group in groups:
+            strata = np.array(group.strata)
+            fit = functools.partial(self._fit, group, width)
+            live = jnp.asarray(self.least)[strata] > 0
+            proposal, found = map_strata(fit, group.models.model, threefry(seed, strata), live)
+            proposals.append(proposal)
+            parts.append(found)
+        return tuple(proposals), by_stratum(groups, parts)
+
+    def block(self, state: State, index: jax.Array) -> Any:
+        return self._fitted(state.proposals).block(state.main, index)
+
+    def merge(self, first: Any, second: Any) -> Any:
+        return self.main.merge(first, second)
+
+    def finish(self, state: State, statistics: Any) -> Evidence:
+        evidence, usage = (
+            self._fitted(state.proposals).finish(state.main, statistics),
+            state.found.usage,
+        )
+        strata, status = _judge(evidence.strata, state.found.sight)
+        runs = usage.runs.sum().astype(int) + self.main.replicates * state.rows.sum().astype(int)
+        return dataclasses.replace(
+            evidence,
+            strata=strata,
+            status=status,
+            n=runs,
+            invalid=evidence.invalid + usage.invalid.sum(),
+            witness=(usage, state.proposals, evidence.witness),
+            rare_remedy=_REMEDY,
+        )
+
+    def explain(self, evidence: Evidence) -> Exception:
+        usage, proposals, witness = evidence.witness
+        if usage.invalid.any():
+            return self.nan_error(evidence, self.locate(usage))
+        return self._fitted(proposals).explain(dataclasses.replace(evidence, witness=witness))
+
+    def locate(self, usage: Usage) -> str:
+        groups = [dataclasses.replace(g, models=g.models.model) for g in self.main.groups]
+        return locate_nan(groups, self.main.names, usage)
+
+    def _fit(
+        self, group: Group, width: int, model: MarginModel, seed: Seed, live: jax.Array
+    ) -> tuple[Proposal | None, Findings]:
+        shifted = shifted_columns(model, group.conditional)
+        if shifted == 0:
+            return None, Findings(Usage.none(width), jnp.zeros(()), jnp.full((), np.inf))
+        proposal, found = run_pilot(model, seed, self.pilot, live, shifted)
+        return proposal, found._replace(usage=found.usage.widened(width))
+
+    def _fitted(self, proposals: tuple[Proposal | None, ...]) -> StrataPlan:
+        groups = tuple(
+            dataclasses.replace(group, models=dataclasses.replace(group.models, proposal=proposal))
+            for group, proposal in zip(self.main.groups, proposals, strict=True)
+        )
+        return dataclasses.replace(self.main, groups=groups)
+
+
+def _judge(strata: Strata, sight: jax.Array) -> tuple[Strata, jax.Array]:
+    """Bound a doubtful stratum by the largest weight possible, and the rest by their spread."""
+    rows, weighted = lax.stop_gradient(strata.rows), strata.ceiling > 1
+    few = (effective_rows(rows) < _ENOUGH_ROWS) | (rows.largest > _LARGEST_SHARE * rows.total)
+    doubtful = weighted & (few | (sight * rows.size < _ENOUGH_SIGHTINGS))
+    probability = lax.stop_gradient(strata.probability)
+    unseen = divide(probability * strata.ceiling, rows.size)
+    matters = doubtful & (rows.total > 0) & (unseen > 0.01 * (probability * rows.mean).sum())
+    status = jnp.where(matters.any(), Status.DEGENERATE_WEIGHTS, Status.OK)
+    stepped = jnp.where(weighted, doubtful, strata.stepped)
+    skewness = jnp.where(weighted, with_long_tail(strata), strata.skewness)
+    return strata._replace(stepped=stepped, skewness=skewness), status

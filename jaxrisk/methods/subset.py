@@ -1,0 +1,105 @@
+"""Subset simulation."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from jaxrisk.methods.base import Method, TooFewRuns
+from jaxrisk.methods.blocks import block_rows
+from jaxrisk.methods.monte_carlo import MonteCarlo
+from jaxrisk.methods.normal_space import margin_strata, refuse_random
+from jaxrisk.methods.point_method import _weights
+from jaxrisk.methods.subset_pilot import STEPS
+from jaxrisk.methods.subset_plan import LEAST_CHAINS, SubsetPlan
+from jaxrisk.models.base import Model
+from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import as_real
+from jaxrisk.numerics.derivatives import no_derivative
+
+_LEVELS = 2, 40  # the fewest and the most that a budget must allow
+_SCOUTS = 10, 128  # the fewest and the most chains in a pilot
+_USUAL_DEPTH = 5  # fewer levels get longer chains, and more levels fewer chains
+_MOST_NUMBERS = 2**20  # in the chains of a replicate
+_MOST_RUNS = 2**30  # they are counted in 32 bits
+_NO_GRADIENT = (
+    "subset simulation counts failures, so it has no derivative in a scenario's parameters: use "
+    "ImportanceSampling() on a Scenario with continuous capacities, or use jaxrisk.form"
+)
+
+
+class SubsetSimulation(Method):
+    """Reach a rare failure through levels: P(g ≤ 0) = ∏ P(g ≤ t[k + 1] | g ≤ t[k]).
+
+    Markov chains in standard normal space sample each level, starting from the states that passed
+    the one before. It needs no gradient and fits no proposal, so it suits many inputs, odd shapes
+    and external simulators. The margin g must fall on the way to failure.
+
+    A pilot, paid from `n`, places the levels so that about a tenth of the states pass each, and
+    tunes the size of a move. Both then stay fixed, which makes every replicate unbiased.
+
+    Args:
+        replicates: How many independent descents share a stratum's runs. Their spread gives the
+            error.
+
+    Example:
+        >>> model = LimitState(lambda z: 50 - z.sum(), Joint([Normal(0, 1)] * 100))  # 2.9e-7
+        >>> result = estimate(model, SubsetSimulation(), n=50_000, key=jax.random.key(0))
+        >>> result.is_below(1e-6)
+        True
+
+    Reference:
+        Au and Beck (2001), Estimation of small failure probabilities in high dimensions by subset
+        simulation.
+    """
+
+    replicates: int = eqx.field(static=True)
+    _first_round: ClassVar[int] = 20_000
+
+    def __init__(self, replicates: int = 10) -> None:
+        self.replicates = checks.whole("replicates", replicates, least=2)
+
+    def _plan(self, model: Model, n: int, allocation: Any) -> SubsetPlan:
+        strata, plain = margin_strata("SubsetSimulation", model), MonteCarlo(conditional=False)
+        refuse_random("SubsetSimulation", allocation)
+        if n > _MOST_RUNS:
+            raise ValueError(f"n must be at most {_MOST_RUNS:,}, got {n:,}: use estimate_until")
+        share, names = n // len(strata), tuple(stratum.name for stratum in strata)
+        scouts = int(np.clip(share // (70 * STEPS), *_SCOUTS))
+        # The pilot may take a third of the runs. One more replicate's worth covers rounding.
+        level = STEPS * max(3 * scouts, -(-3 * LEAST_CHAINS * (self.replicates + 1) // 2))
+        if share < _LEVELS[0] * level:
+            reason = f"SubsetSimulation with {self.replicates} replicates"
+            reason += f" in each of {len(strata)} strata" if len(strata) > 1 else ""
+            raise TooFewRuns(n, _LEVELS[0] * level * len(strata), reason)
+        probabilities = as_real("probabilities", [stratum.probability for stratum in strata])
+        live = plain._least_rows(strata) > 0
+        optimal = isinstance(allocation, str) and allocation == "optimal"
+        weights = None if optimal else _weights(allocation, probabilities, live, names)
+        groups, criterion_names = plain._groups(strata)
+        columns = max(group.dimension for group in groups) + 1
+        width = share // (self.replicates * _USUAL_DEPTH * STEPS)
+        width = max(min(width, _MOST_NUMBERS // columns), LEAST_CHAINS)
+        most = max(block_rows(columns) // width, 1)
+        batch = max(b for b in range(1, min(most, self.replicates) + 1) if self.replicates % b == 0)
+        return SubsetPlan(
+            no_derivative(groups, _NO_GRADIENT),
+            probabilities,
+            live,
+            weights,
+            self.replicates,
+            batch,
+            width,
+            scouts,
+            min(share // level, _LEVELS[1]),
+            n,
+            len(strata) * self.replicates // batch,
+            names,
+            criterion_names,
+        )
+
+    def _tune(self, model: Model, n: int, key: Any, pilot: Any, costs: Any, optimizer: Any) -> Any:
+        raise TypeError(
+            "SubsetSimulation places new levels in every run, so it tunes its shares there too: "
+            'pass allocation="optimal" to the verb'
+        )

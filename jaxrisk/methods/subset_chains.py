@@ -1,0 +1,124 @@
+"""Markov chains that stay below a threshold, and one replicate of subset simulation."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrisk.methods.normal_space import Usage, criterion_count, draw_scores, margins_at
+from jaxrisk.models.scenario import MarginModel
+from jaxrisk.numerics import normal
+from jaxrisk.numerics.random import Seed
+
+
+class Chains(NamedTuple):
+    scores: jax.Array  # (column, chain)
+    margins: jax.Array  # (criterion, chain), each in its own unit of spread
+
+    @staticmethod
+    def unplaced(model: MarginModel, count: int) -> "Chains":
+        shape = criterion_count(model), count
+        return Chains(jnp.zeros((model._dimension(False), count)), jnp.full(shape, jnp.inf))
+
+    @property
+    def least(self) -> jax.Array:
+        return self.margins.min(0)
+
+    def pick(self, index: jax.Array) -> "Chains":
+        return Chains(*(leaf.at[:, index].get(mode="clip") for leaf in self))
+
+    def where(self, kept: jax.Array, other: "Chains") -> "Chains":
+        return Chains(*(jnp.where(kept, *pair) for pair in zip(self, other, strict=True)))
+
+
+class Ladder(NamedTuple):
+    """The levels of one stratum. Level k moves below threshold k and counts those below k + 1."""
+
+    thresholds: jax.Array  # (level + 1,): inf, then falling; 0 from `depth` on
+    strides: jax.Array  # (level,): the standard deviation of a move; 1 for independent draws
+    units: jax.Array  # (criterion,)
+    depth: jax.Array
+
+
+def move(
+    model: MarginModel,
+    chains: Chains,
+    noise: jax.Array,
+    stride: jax.Array,
+    threshold: jax.Array,
+    units: jax.Array,
+    used: jax.Array,
+    usage: Usage,
+) -> tuple[Chains, jax.Array, Usage]:
+    """One preconditioned Crank–Nicolson step, and where it was accepted.
+
+    The proposal leaves the normal law as it is, so only the threshold can refuse it, in any
+    dimension (Papaioannou, Betz, Zwirglmaier and Straub, 2015).
+    """
+    scores = jnp.sqrt(1 - stride**2) * chains.scores + stride * noise
+    margins = margins_at(model, scores, used)
+    proposed = Chains(scores, margins / units[:, None])
+    accepted = used & (proposed.least <= threshold)
+    return proposed.where(accepted, chains), accepted, usage.add(scores, margins, used)
+
+
+class Descent(NamedTuple):
+    hits: jax.Array  # (level,): the states that were below the next threshold
+    criteria: jax.Array  # (criterion,): the states of the last level that failed by each
+    usage: Usage
+
+
+class _Level(NamedTuple):
+    chains: Chains
+    reservoir: Chains  # a uniform sample of the hits, without replacement
+    hits: jax.Array
+    criteria: jax.Array
+    usage: Usage
+    chance: jax.Array  # a uniform that the reservoir has no use for unless it overflows
+
+
+def descend(
+    model: MarginModel, ladder: Ladder, width: int, count: jax.Array, steps: jax.Array, seed: Seed
+) -> Descent:
+    """One replicate: `count` of `width` chains make `steps` steps at each level.
+
+    Every hit has the same expected number of chains started from it, and the ladder is fixed, so
+    the product of the levels' shares of hits is unbiased. Memory does not grow with `steps`.
+    """
+    columns, lanes = model._dimension(False), jnp.arange(width, dtype=jnp.int32)
+
+    def level(number: jax.Array, state: tuple[Chains, jax.Array, Descent]) -> tuple:
+        starts, alive, found = state
+        stride, inside, next_ = (
+            ladder.strides[number],
+            *(ladder.thresholds[number + k] for k in (0, 1)),
+        )
+
+        def step(turn: jax.Array, own: _Level) -> _Level:
+            # Under vmap, a loop also runs for members that have finished.
+            used = (lanes < count) & alive & (turn < steps) & (number < ladder.depth)
+            noise = draw_scores(seed, number * steps + turn, columns + 1, width)
+            chains, _, usage = move(
+                model, own.chains, noise[1:], stride, inside, ladder.units, used, own.usage
+            )
+            hit, chances = used & (chains.least <= next_), normal.cdf(noise[0])
+            # Vitter's algorithm R. Of two hits that draw one slot, the later takes it.
+            seen = own.hits + jnp.cumsum(hit, dtype=jnp.int32)
+            slots = jnp.where(seen <= count, seen - 1, (chances * seen).astype(jnp.int32))
+            slots = jnp.where(hit & (slots < count), slots, width)
+            sources = jnp.full(width, -1, jnp.int32).at[slots].max(lanes, mode="drop")
+            reservoir = chains.pick(jnp.maximum(sources, 0)).where(sources >= 0, own.reservoir)
+            criteria = own.criteria + (used & (chains.margins <= 0)).sum(1, dtype=jnp.int32)
+            return _Level(chains, reservoir, seen[-1], criteria, usage, chances[0])
+
+        own = _Level(starts, starts, jnp.int32(0), 0 * found.criteria, found.usage, jnp.zeros(()))
+        own = lax.fori_loop(jnp.int32(0), steps, step, own)
+        held = jnp.clip(own.hits, 1, jnp.maximum(count, 1))
+        starts = own.reservoir.pick((lanes + (own.chance * held).astype(jnp.int32)) % held)
+        found = Descent(found.hits.at[number].set(own.hits), own.criteria, own.usage)
+        return starts, own.hits > 0, found
+
+    counts = (jnp.zeros(len(axis), jnp.int32) for axis in (ladder.strides, ladder.units))
+    state = Chains.unplaced(model, width), True, Descent(*counts, Usage.none(columns))
+    return lax.fori_loop(jnp.int32(0), ladder.depth, level, state)[2]

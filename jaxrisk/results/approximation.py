@@ -1,0 +1,143 @@
+"""The answer of `form`."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.derivatives import no_derivative
+from jaxrisk.results import report
+from jaxrisk.results.status import Status
+
+_MOST_ROWS = 20
+_FIXED = "of the results of form, only `value` and `reliability_index` have derivatives"
+_EXPLANATIONS = {
+    Status.NOT_CONVERGED: "The search did not end at a few distinct design points. The margin may "
+    "be flat, stepped, cornered or nearly spherical, or failure may be certain or impossible: use "
+    "estimate with ImportanceSampling() or SubsetSimulation().",
+    Status.NON_FINITE: "The model returned NaN: run it outside jit and vmap to see an input that "
+    "causes it.",
+}
+
+
+class Approximation(eqx.Module):
+    """A failure probability from the tangent planes of the failure surface. It has no error bar.
+
+    Attributes:
+        value: The first-order probability: Φ(−β) for one design point, and the probability of the
+            union of their half-spaces for several. NaN if none was found, or 1 if the inputs'
+            medians then fail.
+        reliability_index: β, the distance from the origin to the likeliest design point in
+            standard normal space, negative if the origin fails. With strata, −Φ⁻¹(value).
+        regions: How many design points were found.
+        n: The model runs used. A value with its gradient counts as two.
+    """
+
+    value: Any
+    reliability_index: Any
+    regions: Any
+    n: Any
+    _second_order: Any
+    _design_point: Any
+    _importance: Any
+    _status: Any
+    _parts: tuple["Approximation", ...] = ()
+    _names: tuple[Hashable, ...] = eqx.field(static=True, default=())
+
+    @property
+    def second_order(self) -> Any:
+        """`value`, corrected for curvature (SORM). If they differ much, trust neither."""
+        return self._fixed(self._second_order)
+
+    @property
+    def design_point(self) -> Any:
+        """The likeliest way to fail, in the user's units.
+
+        For a `LimitState` it is a sample of the inputs. For a `Scenario` it is a dict of "load" (or
+        "inputs") and "capacity". With strata it is a dict of those, by scenario.
+        """
+        points = {name: part.design_point for name, part in self.parts.items()}
+        return points or self._fixed(self._design_point)
+
+    @property
+    def importance(self) -> Any:
+        """Each quantity's share of the margin's variance at `design_point`, laid out like it."""
+        shares = {name: part.importance for name, part in self.parts.items()}
+        return shares or self._fixed(self._importance)
+
+    @property
+    def parts(self) -> dict[Hashable, "Approximation"]:
+        """Each scenario's own approximation, where the model has strata."""
+        return dict(zip(self._names, self._parts, strict=True))
+
+    @property
+    def status(self) -> Any:
+        """A `Status`. Under `jit` or `vmap`, integers that compare with its members."""
+        return Status(int(self._status)) if self._is_single else self._status
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types. NaN becomes None, and a batch becomes lists."""
+        fields = "value", "second_order", "reliability_index", "design_point", "importance"
+        names = np.vectorize(lambda code: Status(code).name)(np.asarray(self._status))
+        return report.plain(
+            {name: getattr(self, name) for name in (*fields, "regions", "n")}
+            | {"status": names, "parts": {name: p.to_dict() for name, p in self.parts.items()}}
+        )
+
+    def __repr__(self) -> str:
+        if self._is_single:
+            return self._report().text()
+        return f"Approximation(value={self.value}, reliability_index={self.reliability_index})"
+
+    def _repr_html_(self) -> str | None:
+        return self._report().html() if self._is_single else None
+
+    @property
+    def _is_single(self) -> bool:
+        return not is_traced((self.value, self._status)) and np.ndim(self._status) == 0
+
+    def _fixed(self, tree: Any) -> Any:
+        """`tree`, unless the model is being differentiated: its derivative would be a false 0."""
+        no_derivative(self.value, _FIXED)
+        return tree
+
+    def _report(self) -> report.Report:
+        status, regions = self.status, int(self.regions)
+        lines = [
+            f"Failure probability about {self.value:.4g} (first order) or {self.second_order:.4g} "
+            "(second order): an approximation, with no error bar",
+            f"Reliability index {self.reliability_index:.5g}; {regions} design "
+            f"point{'' if regions == 1 else 's'} from {int(self.n):,} runs",
+            f"Status {status.name}" + (f". {_EXPLANATIONS[status]}" if status else ""),
+        ]
+        if self._parts:
+            header: tuple[str, ...] = "scenario", "fails with", "second order", "index", "status"
+            rows = [_row(name, part) for name, part in self.parts.items()]
+        else:
+            header = "quantity", "design point", "importance"
+            entries = zip(_entries(self._design_point), _entries(self._importance), strict=True)
+            ranked = sorted(entries, key=lambda pair: -pair[1][1]) if regions else []
+            rows = [[name, f"{x:.6g}", f"{share:.1%}"] for (name, x), (_, share) in ranked]
+        if len(rows) > _MOST_ROWS:
+            lines.append(f"The first {_MOST_ROWS} of {len(rows):,} rows:")
+        return report.Report(lines, [report.Table(header, rows[:_MOST_ROWS])] if rows else [])
+
+
+def _row(name: Hashable, part: Approximation) -> list[str]:
+    numbers = part.value, part.second_order, part.reliability_index
+    return [str(name), *(f"{number:.4g}" for number in numbers), part.status.name]
+
+
+def _entries(tree: Any, name: str = "") -> Iterator[tuple[str, float]]:
+    """Every number of a sample, with a name for it."""
+    if isinstance(tree, Mapping):
+        for key, entry in tree.items():
+            yield from _entries(entry, f"{name} {key}".strip())
+    elif np.ndim(tree):
+        for position, entry in enumerate(jax.device_get(tree)):
+            yield f"{name or 'inputs'}[{position}]", float(entry)
+    else:
+        yield name or "inputs", float(tree)

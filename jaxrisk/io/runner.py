@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import threading
+import traceback
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -102,8 +103,10 @@ class Runner:
 
         with session.turn, self._busy:
             _in_threads(work, min(self.workers, calls), session)
-        if active is None:  # inside the user's jit, where no verb is left to raise it
-            session.raise_error()
+        if active is None and session.error is not None:
+            # Inside the user's jit no verb is left to raise it, and JAX keeps only a message.
+            message = "".join(traceback.format_exception_only(session.error))
+            raise RuntimeError(message) from session.error
         return outputs
 
     def _call(self, rows: np.ndarray, form: Form) -> np.ndarray:

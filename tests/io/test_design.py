@@ -67,7 +67,7 @@ def test_tables_agree_on_margins_whose_scenario_is_drawn(tmp_path):
     risk.write_design(path, recorded, method, **options)
     x0, x1 = np.array([[case["x0"], case["x1"]] for case in cases_of(path)], float).T
     results = {"run": np.arange(1, 91), "g": 0.9 - x0, "h": x1 - 0.1}
-    direct = model(lambda x: jnp.array([0.9 - x[0], x[1] - 0.1]))
+    direct = model(lambda x: jnp.minimum(0.9 - x[0], x[1] - 0.1))
     assert_same(
         risk.read_results(recorded, path, results), risk.estimate(direct, method, **options)
     )
@@ -195,7 +195,7 @@ def test_what_cannot_be_written_names_what_can(tmp_path):
     path = tmp_path / "d"
     with pytest.raises(TypeError, match=r"ImportanceSampling cannot .* use LatinHypercube"):
         write(path, method=risk.ImportanceSampling())
-    with pytest.raises(ValueError, match='needs results .* use "equal"'):
+    with pytest.raises(ValueError, match=r'needs results .* use "equal"'):
         write(path, allocation="optimal")
     with pytest.raises(ValueError, match="needs every scenario to be Recorded"):
         write(path, with_third(risk.Scenario(1.0, 2.0)), allocation="random")

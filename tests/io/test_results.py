@@ -125,7 +125,7 @@ def test_a_faulty_file_is_refused_with_the_line_and_the_cause(message, tmp_path)
 
 def test_an_ambiguous_mark_needs_the_option(tmp_path):
     (tmp_path / "r").write_bytes(text("run;pct", lambda r, p: f"{r};{comma(f'{p:,.0f}')}"))
-    with pytest.raises(ValueError, match="line 2: .* is ambiguous"):
+    with pytest.raises(ValueError, match=r"line 2: .* is ambiguous"):
         read(tmp_path / "r")
     assert read(tmp_path / "r", decimal=",").value == pytest.approx(by_hand(LOADS.round()).mean())
     assert read(tmp_path / "r", decimal=".").value < 1e-40

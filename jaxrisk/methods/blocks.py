@@ -43,12 +43,15 @@ def fold(plan: Plan, state: Any, count: int, first: Any = 0) -> Any:
     """
     depth = next(d for d in itertools.count(1) if FAN_IN**d >= count)
     fan_in = next(f for f in itertools.count(1) if f**depth >= count)
+    all_wanted = isinstance(first, int) and first + fan_in**depth <= min(first + count, plan.blocks)
     first = jnp.asarray(first, jnp.int32)
     block = jax.jit(lambda index: plan.block(state, index))  # so that it is traced only once
     empty = jax.tree.map(jnp.zeros_like, block.eval_shape(first))
 
     @jax.checkpoint
     def leaf(position: jax.Array) -> Any:
+        if all_wanted:
+            return block(first + position)
         wanted = (position < count) & (first + position < plan.blocks)
         return lax.cond(wanted, block, lambda _: empty, first + position)
 

@@ -162,17 +162,15 @@ class StrataPlan(Plan):
         known["stepped"] |= (is_thin(criteria) & (criteria.size > 0)).any(1)
         if self.point_set.independent:
             strata = Strata.from_rows(sets.collapse(), probability=probabilities, **known)
-            joint_error = None
+            totals = None
         else:
             strata = Strata.from_replicates(sets, probability=probabilities, **known)
-            totals = Tally.of((probabilities[:, None] * sets.mean).sum(0))
-            joint_error = Strata.from_rows(totals).std_error
-        worst = jnp.argmax(invalid[self.order].ravel())
+            totals = (probabilities[:, None] * sets.mean).sum(0)
         return Evidence(
             strata,
-            joint_error=joint_error,
+            totals=totals,
             invalid=invalid.astype(float_type()).sum(),
-            witness=(worst, statistics.witness[worst] - 1, self._one_set(state, worst)),
+            witness=(state, jnp.where(invalid[self.order].ravel() > 0, statistics.witness, 0)),
             criteria=criteria.mean,
             names=names,
             criterion_names=self.criterion_names,
@@ -181,24 +179,18 @@ class StrataPlan(Plan):
         )
 
     def explain(self, evidence: Evidence) -> Exception:
-        position, row, (size, keys) = evidence.witness
-        stratum = int(self.order[int(position) // self.replicates])
+        state, marks = evidence.witness
+        position = int(np.flatnonzero(marks)[0])
+        stratum = int(self.order[position // self.replicates])
         number = next(g for g, group in enumerate(self.groups) if stratum in group.strata)
-        group = self.groups[number]
-        tails = self.point_set.tails(keys[number], row.reshape(1, 1), size.reshape(1, 1))
-        inputs = take(group.models, group.strata.index(stratum))._inputs_at(Points(tails[:, 0]))
+        tiles = Tiles(
+            jnp.array([position]), marks[position].reshape(1, 1) - 1, jnp.ones((1, 1), bool)
+        )
+        model, points = take(StrataPlan.points(self, state, number, tiles), 0)
+        inputs = model._inputs_at(points)
         shown = jax.tree.map(lambda leaf: np.asarray(leaf)[..., 0].tolist(), inputs)
         where = f" in scenario {self.names[stratum]!r}" if len(self.names) > 1 else ""
         return self.nan_error(evidence, f"{where} at the input {shown}")
-
-    def _one_set(self, state: State, position: jax.Array) -> tuple[jax.Array, list[Any]]:
-        """What `explain` needs to make a row of one set again."""
-        offsets = np.cumsum((0, *self.group_sets))
-        keys = [
-            jax.tree.map(lambda leaf, at=position - offset: leaf[..., at, None, None], keys)
-            for offset, keys in zip(offsets, state.keys, strict=False)
-        ]
-        return state.sizes[position].astype(np.uint32), keys
 
     def _known(self) -> dict[str, Any]:
         """The limits of each stratum's response."""

@@ -50,7 +50,7 @@ def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
     strata, sampled = found.strata, _is_sampled(found.strata).any(-1)
     normal, student = normal_quantile(tail), t_quantile(strata.freedom, tail)
     if bound == "clt":
-        std_error, rise = _plain(strata, found.joint_error, normal, student)
+        std_error, rise = _plain(strata, found.totals, normal, student)
         fall = rise
     else:
         std_error = _in_quadrature(strata, strata.std_error)
@@ -72,13 +72,15 @@ def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
     return Bounds(value * spoil, std_error * spoil, lower * spoil, upper * spoil, status)
 
 
-def _plain(strata: Strata, joint_error: Any, normal: Any, student: Any) -> tuple[Any, Any]:
+def _plain(strata: Strata, totals: Any, normal: Any, student: Any) -> tuple[Any, Any]:
     """The papers' standard error and half-width: z for independent runs, t for replicates."""
     xp, size = namespace(student), strata.rows.size
     runs = strata.independent & xp.isfinite(strata.ceiling)
     binomial = xp.where(runs & strata.stepped, xp.sqrt(divide(size - 1, size)), 1)
     error = _in_quadrature(strata, strata.std_error * binomial)
-    error = error if joint_error is None else joint_error
+    if totals is not None:
+        scale = abs(totals).max(-1, keepdims=True)
+        error = scale[..., 0] * divide(totals, scale).std(-1, ddof=1) / totals.shape[-1] ** 0.5
     return error, error * xp.where(runs | ~_is_sampled(strata), normal, student).max(-1)
 
 

@@ -118,7 +118,7 @@ class Estimate(eqx.Module):
     def interval(self) -> tuple[jax.Array, jax.Array]:
         """The two-sided interval at `confidence`."""
         found = find_bounds(self._evidence, self._tail / 2, self.bound)
-        return jnp.asarray(found.lower), jnp.asarray(found.upper)
+        return _as_arrays((found.lower, found.upper))
 
     def is_below(self, limit: Any) -> Any:
         """The safety decision: whether `upper < limit`. False if the model returned NaN."""
@@ -156,6 +156,12 @@ def check_bound(confidence: Any, bound: str) -> Any:
     return checks.confidence(confidence)
 
 
+@jax.jit
+def _as_arrays(numbers: Any) -> Any:
+    """Several times quicker than `jax.device_put`."""
+    return numbers
+
+
 def conclude(
     evidence: Evidence, confidence: Any, bound: str, spent: float = 1.0, history: Any = None
 ) -> Estimate:
@@ -165,5 +171,5 @@ def conclude(
     n, cost = evidence.n, evidence.n if evidence.cost is None else evidence.cost
     if not is_traced(found):
         n, cost = int(n), int(cost)
-    numbers = jax.device_put(found[:4])
+    numbers = _as_arrays(found[:4])
     return Estimate(*numbers, confidence, bound, n, cost, history, found.status, tail, evidence)

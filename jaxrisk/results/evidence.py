@@ -1,9 +1,9 @@
 """What a run found, in the one form that every method gives and every bound reads."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -88,11 +88,17 @@ class Levels(NamedTuple):
     cost: jax.Array  # in all
 
 
-class Evidence(eqx.Module):
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Evidence:
     """The outcome of a plan, before a confidence level is chosen."""
 
     strata: Strata
-    joint_error: Any = None  # from each replicate's sum over the strata, as the papers measure it
+    totals: Any = None  # (replicate,): each one's sum over the strata, for the papers' bound
     invalid: Any = 0  # how many runs gave NaN
     witness: Any = None  # one of them, in any numeric form that the plan's `explain` can read
     status: Any = 0  # a `Status` that the method raises itself
@@ -102,13 +108,13 @@ class Evidence(eqx.Module):
     levels: Levels | None = None
     criteria: Any = None  # (stratum, criterion): the mean response of each criterion alone
     signature: Any = None  # of a system, where the method measures it
-    names: tuple[Hashable, ...] = eqx.field(static=True, default=())  # of the strata
-    criterion_names: tuple[Hashable, ...] = eqx.field(static=True, default=())
-    is_probability: bool = eqx.field(static=True, default=True)
-    rare_remedy: str = eqx.field(static=True, default="raise n")  # for too rare an event
-    cap_remedy: str = eqx.field(static=True, default="")  # which cap was reached; how to lift it
+    names: tuple[Hashable, ...] = _static(())  # of the strata
+    criterion_names: tuple[Hashable, ...] = _static(())
+    is_probability: bool = _static(True)
+    rare_remedy: str = _static("raise n")  # for too rare an event
+    cap_remedy: str = _static("")  # which cap was reached; how to lift it
 
     def for_bounds(self) -> "Evidence":
         """Only what bounds read. Models of one shape then share a compilation."""
-        kept = "joint_error", "invalid", "status", "unresolved", "is_probability"
+        kept = "totals", "invalid", "status", "unresolved", "is_probability"
         return Evidence(self.strata, **{name: getattr(self, name) for name in kept})

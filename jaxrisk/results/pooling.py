@@ -26,7 +26,7 @@ def pool(first: Evidence, second: Evidence, share: float | None = None) -> Evide
     return dataclasses.replace(
         second,
         strata=strata,
-        joint_error=None,
+        totals=None,
         invalid=first.invalid + second.invalid,
         witness=first.witness if first.invalid else second.witness,
         status=max(int(first.status), int(second.status)),

@@ -1,7 +1,7 @@
 """Mergeable moments of a response."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,29 +42,38 @@ class Tally(NamedTuple):
 
     def collapse(self, axis: int = -1) -> "Tally":
         """Merge along an axis."""
+        axis = axis % self.size.ndim - self.size.ndim
         return self._combine(
             lambda x: x.sum(axis), lambda x: x.max(axis), lambda x: jnp.expand_dims(x, axis)
         )
 
     def scatter(self, segments: jax.Array, count: int) -> "Tally":
         """Merge the entries of the first axis into `count` segments."""
+
+        def into(x: jax.Array, start: float) -> Any:
+            return jnp.full((2, count, *x.shape[2:]), start, x.dtype).at[:, segments]
+
         return self._combine(
-            lambda x: jax.ops.segment_sum(x, segments, count),
-            lambda x: jax.ops.segment_max(x, segments, count),
-            lambda x: x[segments],
+            lambda x: into(x, 0).add(x), lambda x: into(x, -jnp.inf).max(x), lambda x: x[segments]
         )
 
     def merge(self, other: "Tally") -> "Tally":
         """Merge entry by entry."""
-        return jax.tree.map(lambda *pair: jnp.stack(pair), self, other).collapse(0)
+        return jax.tree.map(lambda *pair: jnp.stack(pair), self, other)._combine(
+            lambda x: x[:, 0] + x[:, 1], lambda x: jnp.maximum(x[:, 0], x[:, 1]), lambda x: x[None]
+        )
 
     def _combine(self, add: Callable, highest: Callable, spread: Callable) -> "Tally":
-        size, total, filled = add(self.size), add(self.total), self.size > 0
-        smallest = jnp.where(size > 0, -highest(jnp.where(filled, -self.smallest, -jnp.inf)), 0)
-        largest = jnp.where(size > 0, highest(jnp.where(filled, self.largest, -jnp.inf)), 0)
+        """`add` and `highest` take two fields at once, since each reduction is compiled apart."""
+        filled = self.size > 0
+        size, total = add(jnp.stack([self.size, self.total]))
+        size = lax.stop_gradient(size)
+        ends = highest(jnp.where(filled, jnp.stack([-self.smallest, self.largest]), -jnp.inf))
+        smallest, largest = jnp.where(size > 0, -ends[0], 0), jnp.where(size > 0, ends[1], 0)
         unit = spread(divide(1.0, jnp.maximum(jnp.abs(smallest), jnp.abs(largest))))
         shift = lax.stop_gradient(self.mean - spread(divide(total, size))) * unit
         shift, ratio = jnp.where(filled, shift, 0), self.scale * unit
         second = self.second * ratio**2
         third = self.third * ratio**3 + shift * (3 * second + self.size * shift**2)
-        return Tally(size, total, smallest, largest, add(second + self.size * shift**2), add(third))
+        second, third = add(jnp.stack([second + self.size * shift**2, third]))
+        return Tally(size, total, smallest, largest, second, third)

@@ -26,7 +26,7 @@ _CPU_OPTIONS = {
 
 def is_eager(*arguments: Any) -> bool:
     """Whether a call gives numbers now. Inside `jit` it does not, even on concrete arguments."""
-    return not is_traced(arguments) and not is_traced(lax.iota(np.int32, 1))
+    return not is_traced(arguments) and not is_traced(lax.neg(0))
 
 
 def require_eager(verb: str, *arguments: Any) -> None:

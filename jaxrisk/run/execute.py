@@ -36,7 +36,7 @@ def execute(
                 evidence = compiled(run_plan)(plan, key)
             else:
                 evidence = _in_chunks(plan, key, mesh, False if simulated else progress)
-            if float(evidence.invalid) > 0:
+            if np.asarray(evidence.invalid) > 0:
                 raise plan.explain(evidence)
     return dataclasses.replace(evidence, n=n if evidence.n is None else evidence.n, witness=None)
 

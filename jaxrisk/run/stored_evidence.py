@@ -16,9 +16,8 @@ def store_evidence(evidence: Evidence) -> dict[str, Any]:
 
 def restore_evidence(stored: dict[str, Any], like: Evidence) -> Evidence:
     """`like` gives the structure and types: it is the shape of the last round's evidence."""
-    like = dataclasses.replace(like, witness=None, joint_error=None, n=0)
-    if "joint_error" in stored:
-        like = dataclasses.replace(like, joint_error=like.strata.std_error)
+    totals = like.totals if "totals" in stored else None
+    like = dataclasses.replace(like, witness=None, totals=totals, n=0)
     # These are counted on the host, where they do not overflow.
     counts = {name: stored[name] for name in ("n", "cost") if name in stored}
     leaves = [

@@ -1,0 +1,106 @@
+"""How likely is this system to fail, and how sure are we?
+
+A model says what can fail, a method says how to sample it, a verb runs the two, and the answer is
+an `Estimate`. What `__all__` lists, here and in the modules that it names, is public.
+"""
+
+from jaxrisk import allocation, catalog, plot, sampling, systems
+from jaxrisk.allocation import Allocation
+from jaxrisk.distributions.bounded import Triangular, Uniform
+from jaxrisk.distributions.discrete import Constant, Empirical
+from jaxrisk.distributions.elliptical import GaussianCopula, StudentTCopula
+from jaxrisk.distributions.extremes import Exponential, Gumbel, Weibull
+from jaxrisk.distributions.from_scipy import from_scipy
+from jaxrisk.distributions.gamma import Beta, Gamma, StudentT
+from jaxrisk.distributions.gaussian import LogNormal, Normal
+from jaxrisk.distributions.joint import Joint
+from jaxrisk.distributions.matching import match_correlation
+from jaxrisk.distributions.truncated import TruncatedNormal
+from jaxrisk.io.design import write_design
+from jaxrisk.io.external import external
+from jaxrisk.io.recorded import Recorded
+from jaxrisk.io.results import read_results
+from jaxrisk.methods.evolution import Evolution
+from jaxrisk.methods.importance import ImportanceSampling
+from jaxrisk.methods.latin import LatinHypercube
+from jaxrisk.methods.monte_carlo import MonteCarlo
+from jaxrisk.methods.permutation import Permutation
+from jaxrisk.methods.sobol import Sobol
+from jaxrisk.methods.splitting import Splitting
+from jaxrisk.methods.subset import SubsetSimulation
+from jaxrisk.models.process import Process
+from jaxrisk.models.scenario import LimitState, Scenario
+from jaxrisk.models.stratified import EventTree, Stratified
+from jaxrisk.results.approximation import Approximation
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.selection import Selection
+from jaxrisk.results.status import Status
+from jaxrisk.results.stopping import runs_needed
+from jaxrisk.results.study import Study
+from jaxrisk.results.wilks import wilks, wilks_size
+from jaxrisk.run.estimate import estimate
+from jaxrisk.run.form import form
+from jaxrisk.run.select import select_best
+from jaxrisk.run.study import study
+from jaxrisk.run.tune import tune_allocation
+from jaxrisk.run.until import estimate_until
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Allocation",
+    "Approximation",
+    "Beta",
+    "Constant",
+    "Empirical",
+    "Estimate",
+    "EventTree",
+    "Evolution",
+    "Exponential",
+    "Gamma",
+    "GaussianCopula",
+    "Gumbel",
+    "ImportanceSampling",
+    "Joint",
+    "LatinHypercube",
+    "LimitState",
+    "LogNormal",
+    "MonteCarlo",
+    "Normal",
+    "Permutation",
+    "Process",
+    "Recorded",
+    "Scenario",
+    "Selection",
+    "Sobol",
+    "Splitting",
+    "Status",
+    "Stratified",
+    "StudentT",
+    "StudentTCopula",
+    "Study",
+    "SubsetSimulation",
+    "Triangular",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "allocation",
+    "catalog",
+    "estimate",
+    "estimate_until",
+    "external",
+    "form",
+    "from_scipy",
+    "match_correlation",
+    "plot",
+    "read_results",
+    "runs_needed",
+    "sampling",
+    "select_best",
+    "study",
+    "systems",
+    "tune_allocation",
+    "wilks",
+    "wilks_size",
+    "write_design",
+]

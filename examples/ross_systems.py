@@ -10,7 +10,7 @@ from jaxrisk.systems import CommonEnvironment, Consecutive, Independent, KOutOfN
 
 jax.config.update("jax_enable_x64", True)
 QUICK = bool(os.environ.get("JAXRISK_QUICK"))
-N = 4_000 if QUICK else 1_000_000
+N = 4_000 if QUICK else 500_000
 key = jax.random.key(0)
 
 
@@ -68,9 +68,9 @@ def by(method):
 ways = {"importance sampling": tilted}
 if not QUICK:
     ways |= {"crude": by(risk.MonteCarlo()), "permutation": by(risk.Permutation(False))}
-keys = jax.random.split(key, 50 if QUICK else 20_000)
-print(f"{'':20} {'variance':>9} {'as a typical run sees it':>25} {'95% bound covers':>17}")
+keys = jax.random.split(key, 50 if QUICK else 5_000)
+print(f"{'':20} {'variance':>9} {'as a typical run sees it':>25} {'plain 95% bound covers':>23}")
 for name, run in ways.items():
     values, errors = jax.lax.map(run, keys)
     seen, covers = 1000 * jnp.median(errors) ** 2, (values + 1.645 * errors >= 0.01621385475).mean()
-    print(f"{name:20} {1000 * values.var():9.4g} {seen:25.4g} {covers:17.1%}")
+    print(f"{name:20} {1000 * values.var():9.4g} {seen:25.4g} {covers:23.1%}")

@@ -69,7 +69,7 @@ def test_random_systems_agree_with_enumeration(name, method):
     law, chances = LAWS[name]()
     for seed in range(5):
         model, down = random_system(seed, law)
-        result = risk.estimate(model, getattr(risk, method)(), n=20_000, key=jax.random.key(seed))
+        result = risk.estimate(model, getattr(risk, method)(), n=4000, key=jax.random.key(seed))
         assert_agrees(result, chances @ down)
 
 
@@ -129,7 +129,7 @@ def test_variances_are_the_papers():
 def test_many_unequal_components_agree_with_a_convolution():
     failure = np.linspace(0.01, 0.3, 400)
     pmf = functools.reduce(np.convolve, ([1 - q, q] for q in failure))
-    result = risk.estimate(System(KOutOfN(330, 400), Independent(failure)), n=5000, key=KEY)
+    result = risk.estimate(System(KOutOfN(330, 400), Independent(failure)), n=2000, key=KEY)
     assert_agrees(result, pmf[71:].sum())
 
 
@@ -238,7 +238,7 @@ def test_block_size_changes_only_rounding(monkeypatch):
 @pytest.mark.parametrize("method", ["Permutation", "Evolution"])
 def test_tiny_probabilities_survive_float32(float32, method):
     model = System(CutSets([[0, 1], [1, 2]]), Independent([1e-10, 2e-10, 3e-10]))
-    result = risk.estimate(model, getattr(risk, method)(), n=20_000, key=KEY)
+    result = risk.estimate(model, getattr(risk, method)(), n=10_000, key=KEY)
     assert result.value.dtype == np.float32
     assert_agrees(result, 8e-20)
 

@@ -59,7 +59,8 @@ def speed():
     key = jax.random.key(0)
     for design, runs, n in [(LARGE[0], 100_000, 300_000), (SMALL[0], 1_500_000, 300_000)]:
         loop = measure(lambda d=design, r=runs: numba_steps(r, *d, np.random.default_rng(0)), 2)
-        ours = measure(lambda d=design, n=n: risk.estimate(queue(d), n=n, key=key), 2)
+        model = queue(design)
+        ours = measure(lambda m=model, n=n: risk.estimate(m, n=n, key=key))
         pace, baseline = ours.warm / ours.result.cost, loop.warm / loop.result
         print(
             f"capacity {design[2]}: {ours.result.cost / ours.result.n:.0f} steps a run, "

@@ -24,25 +24,23 @@ NOWHERE = np.iinfo(np.int32).max  # a slot that scatters drop
 class Starts(NamedTuple):
     """Runs that are ready to go. Every leaf has the runs first."""
 
-    slot: jax.Array  # where to record the end; it also addresses the random numbers
+    slot: jax.Array  # where to record the end, and the address of the random numbers; or NOWHERE
     state: Any
-    wanted: jax.Array  # false for a place in the queue that holds no run
 
 
 class Ends(NamedTuple):
     """How runs ended. Every leaf has the slots first."""
 
-    peak: jax.Array  # the highest importance; −inf if the step cap cut the run short
     state: Any
+    peak: jax.Array | None  # the highest importance on the way, if it is asked for
 
 
 class _Lanes(NamedTuple):
     """The runs under way. Every leaf has the lanes last."""
 
-    slot: jax.Array
     state: Any
-    peak: jax.Array
-    age: jax.Array
+    peak: jax.Array | None
+    age: jax.Array  # the steps taken, with all bits flipped once the run has ended
 
 
 def run_queue(
@@ -55,92 +53,82 @@ def run_queue(
     lanes: int,
     allowance: Any,
 ) -> tuple[Ends, jax.Array, jax.Array]:
-    """Follow the runs `fetch(0..count − 1)` until each reaches `threshold` or stops.
+    """Follow the runs `fetch(0..count − 1)` until each reaches `threshold`, stops or is capped.
 
     Returns the ends, the steps taken, and whether all runs ended within `allowance` steps.
     """
     height, stopped = jax.vmap(process._height, -1), jax.vmap(process.stopped, -1)
     step = jax.vmap(process._next, -1, -1)
 
-    def undecided(state: Any, peak: jax.Array) -> jax.Array:
-        return (peak < threshold) & ~stopped(state)
-
-    def moving(run: _Lanes) -> jax.Array:
-        return undecided(run.state, run.peak) & (run.age < process.max_steps)
+    def undecided(state: Any) -> jax.Array:
+        return (height(state) < threshold) & ~stopped(state)
 
     def move(run: _Lanes, word: jax.Array) -> _Lanes:
-        live = moving(run)
-        state = _choose(live, step(run.state, _uniform(word)), run.state)
-        peak = jnp.maximum(run.peak, height(state))
-        return run._replace(state=state, peak=peak, age=run.age + live)
+        moving, older = run.age >= 0, run.age + 1
+        state = _choose(moving, step(run.state, _uniform(word)), run.state)
+        age = jnp.where(undecided(state) & (older < process.max_steps), older, ~older)
+        peak = None if run.peak is None else jnp.maximum(run.peak, height(state))
+        return _Lanes(state, peak, jnp.where(moving, age, run.age))
 
-    def words(run: _Lanes) -> Seed:
-        # A run that is still moving has an even age here, so no address is used twice.
-        first = (run.age >> 1).astype(np.uint32) * np.uint32(process.draws)
-        return threefry(seed, run.slot, first + np.arange(process.draws, dtype=np.uint32)[:, None])
+    def travel(run: _Lanes, slots: jax.Array, enough: Any, most: Any) -> tuple[_Lanes, jax.Array]:
+        """Take from 1 to `most` strides, until only `enough` lanes are moving."""
 
-    def pair(_: Any, carry: tuple[_Lanes, Seed]) -> tuple[_Lanes, Seed]:
-        run, (first, second) = carry
-        run = move(move(run, first), second)
-        return run, words(run)
+        def two_steps(_: Any, carry: tuple[_Lanes, Seed]) -> tuple[_Lanes, Seed]:
+            run = move(move(carry[0], carry[1][0]), carry[1][1])
+            return run, words(run)
 
-    def stride(carry: Any) -> Any:
-        both, _, strides = carry
-        both = lax.fori_loop(0, _STRIDE // 2, pair, both)
-        return both, moving(both[0]).sum(dtype=np.int32), strides + 1
+        def words(run: _Lanes) -> Seed:
+            # A run that is still moving has an even age here, so no address is used twice.
+            first = (run.age >> 1).astype(np.uint32) * np.uint32(process.draws)
+            return threefry(seed, slots, first + np.arange(process.draws, dtype=np.uint32)[:, None])
 
-    def cycle(carry: tuple[_Lanes, Ends, Any, Any, Any]) -> tuple[_Lanes, Ends, Any, Any, Any]:
-        run, ends, taken, steps, _ = carry
-        idle = ~moving(run)
-        places = taken + _ranks(idle)
-        fresh = fetch(jnp.minimum(places, count - 1))
-        wanted = fresh.wanted & (places < count)
-        state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), fresh.state)
-        slot, peak = (
-            jnp.where(wanted, fresh.slot, NOWHERE),
-            jnp.where(wanted, height(state), jnp.inf),
-        )
-        run = _choose(idle, _Lanes(slot, state, peak, jnp.zeros_like(slot)), run)
-        taken = jnp.minimum(places[-1] + idle[-1], count)
+        def stride(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            both = lax.fori_loop(0, _STRIDE // 2, two_steps, carry[0])
+            return both, (both[0].age >= 0).sum(dtype=np.int32), carry[2] + 1
 
-        # A refill costs as much as several steps, so it waits until enough lanes are idle.
-        enough = jnp.where(taken < count, int(_BUSY * lanes), 0)
-        affordable = jnp.maximum((allowance - steps) / (_STRIDE * lanes) - 1, 0)
-        before = run.age
+        # The words ride in the loop's state, or XLA would copy the cipher into each consumer.
         (run, _), busy, _ = lax.while_loop(
-            lambda carry: (carry[1] > enough) & (carry[2] <= affordable),
+            lambda carry: (carry[1] > enough) & (carry[2] + 1 <= jnp.maximum(most, 1)),
             stride,
             ((run, words(run)), jnp.int32(lanes), jnp.zeros((), float_type())),
         )
-        peak = jnp.where(undecided(run.state, run.peak), -jnp.inf, run.peak)
-        ended = Ends(peak, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), run.state))
+        return run, busy
+
+    def cycle(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        run, slots, ends, taken, steps, _ = carry
+        idle = run.age < 0
+        places = taken + jnp.cumsum(idle, dtype=np.int32) - idle
+        fresh = fetch(jnp.minimum(places, count - 1))
+        slots = jnp.where(idle, jnp.where(places < count, fresh.slot, NOWHERE), slots)
+        state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), fresh.state)
+        age = jnp.where((slots != NOWHERE) & undecided(state), np.int32(0), ~np.int32(0))
+        run = _choose(idle, _Lanes(state, None if run.peak is None else height(state), age), run)
+        taken, before = jnp.minimum(places[-1] + idle[-1], count), jnp.maximum(run.age, 0)
+
+        # A refill costs as much as several steps, so it waits until enough lanes are idle.
+        enough = jnp.where(taken < count, int(_BUSY * lanes), 0)
+        run, busy = travel(run, slots, enough, (allowance - steps) / (_STRIDE * lanes))
+        steps += (jnp.maximum(run.age, ~run.age) - before).astype(float_type()).sum()
+
         # Runs still under way are written too, which is cheaper than picking out the others.
-        ends = jax.tree.map(lambda all, new: put(all, run.slot, new), ends, ended)
-        steps += (run.age - before).astype(float_type()).sum()
-        return run, ends, taken, steps, (busy > 0) | (taken < count)
+        ended = Ends(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), run.state), run.peak)
+        ends = jax.tree.map(lambda pool, new: put(pool, slots, new), ends, ended)
+        return run, slots, ends, taken, steps, (busy > 0) | (taken < count)
 
-    def unfinished(carry: tuple[_Lanes, Ends, Any, Any, Any]) -> jax.Array:
-        return carry[4] & (carry[3] + _STRIDE * lanes <= allowance)
+    def unfinished(carry: tuple[Any, ...]) -> jax.Array:
+        *_, steps, more = carry
+        return more & (steps + _STRIDE * lanes <= allowance)
 
-    zeros = jnp.zeros(lanes, np.int32)
-    empty = _Lanes(
-        zeros + NOWHERE,
-        jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[1:], lanes), leaf.dtype), ends.state),
-        jnp.full(lanes, jnp.inf, float_type()),
-        zeros,
-    )
-    first = empty, ends, jnp.int32(0), jnp.zeros((), float_type()), count > 0
-    _, ends, _, steps, more = lax.while_loop(unfinished, cycle, first)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[1:], lanes), leaf.dtype), ends)
+    empty = _Lanes(blank.state, blank.peak, jnp.full(lanes, -1, np.int32))
+    slots = jnp.full(lanes, NOWHERE, np.int32)
+    first = empty, slots, ends, jnp.int32(0), jnp.zeros((), float_type()), count > 0
+    _, _, ends, _, steps, more = lax.while_loop(unfinished, cycle, first)
     return ends, steps, ~more
 
 
 def put(array: jax.Array, slots: jax.Array, values: jax.Array) -> jax.Array:
     return array.at[slots].set(values, mode="drop", wrap_negative_indices=False)
-
-
-def _ranks(flags: jax.Array) -> jax.Array:
-    """How many flags are set before each one."""
-    return jnp.cumsum(flags, axis=0, dtype=np.int32) - flags
 
 
 def _choose(flags: jax.Array, first: Any, second: Any) -> Any:
@@ -149,4 +137,4 @@ def _choose(flags: jax.Array, first: Any, second: Any) -> Any:
 
 def _uniform(word: jax.Array) -> jax.Array:
     middle = (word.astype(float_type()) + 0.5) * 2.0**-32
-    return jnp.minimum(middle, 1 - np.finfo(float_type()).epsneg)
+    return middle if middle.dtype == np.float64 else jnp.minimum(middle, 1 - 2.0**-24)

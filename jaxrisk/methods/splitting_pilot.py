@@ -121,7 +121,7 @@ def survey_stages(
             over,
         )
 
-    pool = Pool.launch(process, threefry(seed, 0), 1, depth, np.int32(depth))
+    pool = Pool.launch(process, threefry(seed, 0), 1, depth, np.int32(depth), place)
     zero, zeros = jnp.zeros((), int), jnp.zeros(len(thresholds), float_type())
     survey = Survey(thresholds, zeros, zeros, zeros, zero, zeros[0], zero, pool.witness)
     first = _Pilot(survey, pool, zero, zero, size, jnp.array(not place or not last), zero > 0)
@@ -131,9 +131,10 @@ def survey_stages(
 def _next_level(peaks: jax.Array, count: jax.Array, target: jax.Array) -> jax.Array:
     """A level that about a fifth of the runs reached, or infinity if they all peaked alike."""
     made = jnp.arange(len(peaks)) < count
-    peaks = jnp.where(made & ~jnp.isnan(peaks), jnp.minimum(peaks, target), -jnp.inf)
+    made &= ~jnp.isnan(peaks)
+    peaks = jnp.where(made, jnp.minimum(peaks, target), -jnp.inf)
     quantile = jnp.sort(peaks)[len(peaks) - jnp.ceil(_CHANCE * count).astype(int)]
-    lowest = jnp.where(peaks > -jnp.inf, peaks, jnp.inf).min()
+    lowest = jnp.where(made, peaks, jnp.inf).min()
     above = jnp.where(peaks > lowest, peaks, jnp.inf).min()
     return jnp.where(quantile >= target, target, jnp.maximum(quantile, above))
 

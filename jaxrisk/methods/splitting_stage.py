@@ -47,13 +47,15 @@ class Pool(NamedTuple):
     witness: Any  # a state whose importance is NaN, if there was one
 
     @staticmethod
-    def launch(process: Process, seed: Seed, width: int, depth: int, count: Any) -> "Pool":
+    def launch(
+        process: Process, seed: Seed, width: int, depth: int, count: Any, peaks: bool = False
+    ) -> "Pool":
         """Room for `depth` runs of each replicate, and first states for `count` of them."""
         first = process._first(np.zeros(2, np.uint32))
         rows = _rows(width)
         slots = -(-depth // rows) * rows * width
         states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), first)
-        ends = Ends(jnp.zeros(slots, float_type()), states)
+        ends = Ends(states, jnp.zeros(slots, float_type()) if peaks else None)
         if not process._is_drawn():
             return Pool(states, jnp.ones(width, np.int32), ends, first)
 
@@ -99,9 +101,8 @@ class Pool(NamedTuple):
 
             entry = lax.rem(run + own(offsets), own(sizes)) * width + replicate
             return Starts(
-                run * width + replicate,
+                jnp.where(own(alive), run * width + replicate, NOWHERE),
                 jax.tree.map(lambda leaf: _get(leaf, entry), self.entries),
-                own(alive),
             )
 
         queued = jnp.where(alive.any(), count * replicates, 0)
@@ -113,16 +114,18 @@ class Pool(NamedTuple):
             entries, hits, capped, invalid, culprit = carry
             slots = runs * width + np.arange(width, dtype=np.int32)  # (run, replicate)
             chunk = jax.tree.map(
-                lambda leaf: lax.dynamic_slice_in_dim(leaf, slots[0, 0], slots.size), ends
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, slots[0, 0], slots.size), ends.state
             )
-            made, peak = alive & (runs < count), chunk.peak.reshape(slots.shape)
-            hit, lost = made & (peak >= threshold), made & jnp.isnan(peak)
+            made = alive & (runs < count)
+            height = jax.vmap(process._height)(chunk).reshape(slots.shape)
+            going = ~jax.vmap(process.stopped)(chunk).reshape(slots.shape) & (height < threshold)
+            hit, lost = made & (height >= threshold), made & jnp.isnan(height)
             ranks = hits + jnp.cumsum(hit, 0, dtype=np.int32)
             places = jnp.where(hit & keep, slots + (ranks - 1 - runs) * width, NOWHERE).ravel()
             return (
-                jax.tree.map(lambda pool, new: put(pool, places, new), entries, chunk.state),
+                jax.tree.map(lambda pool, new: put(pool, places, new), entries, chunk),
                 ranks[-1],
-                capped + (made & (peak == -jnp.inf)).sum(0, dtype=np.int32),
+                capped + (made & going).sum(0, dtype=np.int32),
                 invalid + lost.sum(dtype=np.int32),
                 jnp.minimum(culprit, jnp.where(lost, slots, NOWHERE).min()),
             )

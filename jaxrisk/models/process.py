@@ -104,11 +104,7 @@ class Process(Model):
         return self._typed(self.step(state, u))
 
     def _height(self, state: Any) -> jax.Array:
-        """The importance as a float above −inf, which is kept for marking runs."""
-        height = self.importance(state)
-        if not jnp.issubdtype(height.dtype, jnp.floating):
-            return height.astype(float_type())
-        return jnp.maximum(height.astype(float_type()), np.finfo(float_type()).min)
+        return self.importance(state).astype(float_type())
 
     def _typed(self, state: Any) -> Any:
         leaves, structure = jax.tree.flatten(state)

@@ -18,7 +18,7 @@ def one_at_a_time():
         path = [2]
         while 0 < path[-1] < LEVEL and len(path) <= CAP:
             path.append(path[-1] + (1 if ups[len(path) - 1] else -1))
-        yield path[-1], -np.inf if 0 < path[-1] < LEVEL else max(path), len(path) - 1
+        yield path[-1], max(path), len(path) - 1
 
 
 @pytest.mark.parametrize("lanes", [5, 128])
@@ -35,13 +35,13 @@ def test_lanes_give_exactly_what_runs_made_one_at_a_time_give(lanes):
     @jax.jit
     def run(allowance):
         def fetch(places):
-            return Starts(places, jnp.full(lanes, 2), places >= 0)
+            return Starts(places, jnp.full(lanes, 2))
 
-        ends = Ends(jnp.zeros(RUNS), jnp.zeros(RUNS, int))
+        ends = Ends(jnp.zeros(RUNS, int), jnp.zeros(RUNS))
         return run_queue(walk, SEED, fetch, np.int32(RUNS), walk.target, ends, lanes, allowance)
 
     states, peaks, steps = np.array(list(one_at_a_time())).T
-    assert {-np.inf, 2, LEVEL} < set(peaks)
+    assert {0, LEVEL} < set(states)  # the others were capped
     ends, taken, finished = run(np.inf)
     np.testing.assert_array_equal(ends.state, states)
     np.testing.assert_array_equal(ends.peak, peaks)

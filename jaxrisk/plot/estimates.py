@@ -52,7 +52,7 @@ def risk_by_scenario(result: Estimate, *, ax: Axes | None = None) -> Axes:
     ax.bar_label(bars, [f"{share:.1%}" for share in shares], padding=4)
     ax.set_yticks(np.arange(len(names)), names)
     ax.yaxis.set_inverted(True)
-    ax.margins(x=0.16)
+    ax.margins(x=0.2)
     return ax
 
 
@@ -118,7 +118,7 @@ def levels(result: Estimate, *, ax: Axes | None = None) -> Axes:
     reached = np.where(reached > 0, reached, np.nan)
     ax.plot(thresholds, reached, marker="o", markersize=4)
     value, (lower, upper) = float(result.value), map(float, result.interval())
-    label = f"failure: {value:.3g}, {percent(result.confidence)} within {lower:.2g} to {upper:.2g}"
+    label = f"failure: {value:.3g}\n{percent(result.confidence)}: {lower:.2g} to {upper:.2g}"
     point = {"marker": "D", "color": "C3", "linestyle": "none", "label": label}
     if value > 0:
         ax.errorbar(thresholds[-1:], [value], [[value - lower], [upper - value]], **point)

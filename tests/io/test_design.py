@@ -155,6 +155,11 @@ def test_another_models_design_is_refused(message):
         risk.read_results(FOREIGN[message](), DESIGN, RESULTS)
 
 
+def test_a_nested_scenario_keeps_its_stored_name():
+    tree = risk.EventTree("e", {"a": (1.0, plant(names=("b", 2)))})
+    assert [stratum.label for stratum in offline_strata(tree).values()] == ["a / b", "a / 2"]
+
+
 def fingerprint(inputs):
     (stratum,) = offline_strata(risk.Scenario(risk.Recorded("y"), 1.0, inputs)).values()
     return stamp.fingerprint(0, stratum, 1.0, stamp.Stamp.parse(rows_of(DESIGN)[0][-1], ""))

@@ -4,6 +4,7 @@ import threading
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrisk as risk
 from jaxrisk.models.quantities import sessions
@@ -28,7 +29,7 @@ SPY = Spy()
 
 def run(function):
     model = plant(risk.external(SPY.reset(function), workers=3))
-    return risk.estimate(model, risk.MonteCarlo(), n=33, key=jax.random.key(0))
+    return risk.estimate(model, risk.MonteCarlo(), n=33, key=jax.random.key(0), bound="clt")
 
 
 def evaluate(function, inputs, names=None, count=1, used=None, **options):
@@ -38,7 +39,7 @@ def evaluate(function, inputs, names=None, count=1, used=None, **options):
         return np.asarray(simulator._evaluate(inputs, used, names, count))
 
 
-def test_it_runs_each_row_once_on_all_its_workers_and_agrees_with_jax():
+def test_it_runs_each_row_once_on_all_its_workers():
     together = threading.Barrier(3, timeout=20)
 
     def waiting(x):
@@ -53,8 +54,8 @@ def test_it_runs_each_row_once_on_all_its_workers_and_agrees_with_jax():
         ("power", float),
         ("delay", float),
     ]
-    direct = risk.estimate(plant(temperature), risk.MonteCarlo(), n=33, key=jax.random.key(0))
-    np.testing.assert_allclose((result.value, result.upper), (direct.value, direct.upper), 1e-12)
+    chances = stats.norm(2200, 150).cdf([temperature(x) for x in SPY.calls])
+    assert sum(part.value * part.n for part in result.parts) == pytest.approx(chances.sum())
 
 
 def test_an_exception_arrives_with_its_input_and_stops_the_run():
@@ -94,7 +95,9 @@ def test_ctrl_c_stops_the_session():
 def test_every_method_makes_exactly_n_calls(method):
     spy = Spy().reset(lambda x: 0.97 - x)
     model = risk.LimitState(risk.external(spy), risk.Uniform(0, 1))
-    result = risk.estimate(model, getattr(risk, method)(), n=3001, key=jax.random.key(0))
+    result = risk.estimate(
+        model, getattr(risk, method)(), n=3001, key=jax.random.key(0), bound="clt"
+    )
     assert len(spy.calls) == result.n <= 3001
     assert abs(result.value - 0.03) < 5 * result.std_error + 1e-3
 

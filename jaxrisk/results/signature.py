@@ -46,7 +46,7 @@ class Signature(eqx.Module):
 
         It is differentiable in `failure`.
         """
-        return (self._tails(failure) * self.probabilities).sum(-1)
+        return _curve(self, self._checked(failure))
 
     def std_error(self, failure: ArrayLike) -> jax.Array:
         """The standard error of `failure_probability`, itself good to about 10%.
@@ -54,15 +54,28 @@ class Signature(eqx.Module):
         It knows only the critical numbers that were drawn. Far below the probability of the run,
         where a smaller cut set that was never drawn would dominate, run `estimate` for a bound.
         """
-        counts, mean = self._counts.astype(float_type()), self.failure_probability(failure)
-        sizes = counts.sum(-1)
-        # In units of the mean, so that the squares of 1e-25 survive float32.
-        tails = jnp.where(counts.sum(-2) > 0, divide(self._tails(failure), mean[..., None]), 0)
-        residuals = jnp.einsum("...k,gk->...g", tails - 1, counts, precision="highest")
-        groups = (sizes > 0).sum(dtype=sizes.dtype)
-        return mean * jnp.sqrt((residuals**2).sum(-1) * groups / (groups - 1)) / sizes.sum()
+        return _curve_error(self, self._checked(failure))
 
-    def _tails(self, failure: ArrayLike) -> jax.Array:
+    def _checked(self, failure: ArrayLike) -> jax.Array:
         if self._counts.ndim != 2:
             raise ValueError("this is a batch of signatures: call it under jax.vmap")
-        return upper_tails(binomial_pmf(self.size, checks.probability("failure", failure)))
+        return checks.probability("failure", failure)
+
+    def _tails(self, failure: jax.Array) -> jax.Array:
+        return upper_tails(binomial_pmf(self.size, failure))
+
+
+@jax.jit
+def _curve(signature: Signature, failure: jax.Array) -> jax.Array:
+    return (signature._tails(failure) * signature.probabilities).sum(-1)
+
+
+@jax.jit
+def _curve_error(signature: Signature, failure: jax.Array) -> jax.Array:
+    counts, mean = signature._counts.astype(float_type()), _curve(signature, failure)
+    sizes = counts.sum(-1)
+    # In units of the mean, so that the squares of 1e-25 survive float32.
+    tails = jnp.where(counts.sum(-2) > 0, divide(signature._tails(failure), mean[..., None]), 0)
+    residuals = jnp.einsum("...k,gk->...g", tails - 1, counts, precision="highest")
+    groups = (sizes > 0).sum(dtype=sizes.dtype)
+    return mean * jnp.sqrt((residuals**2).sum(-1) * groups / (groups - 1)) / sizes.sum()

@@ -66,10 +66,10 @@ def random_system(seed, law):
     ("name", "method"), [*((name, "Permutation") for name in LAWS), ("unequal", "MonteCarlo")]
 )
 def test_random_systems_agree_with_enumeration(name, method):
-    law, chances = LAWS[name]()
+    (law, chances), n = LAWS[name](), 4000 if method == "Permutation" else 40_000
     for seed in range(5):
         model, down = random_system(seed, law)
-        result = risk.estimate(model, getattr(risk, method)(), n=4000, key=jax.random.key(seed))
+        result = risk.estimate(model, getattr(risk, method)(), n=n, key=jax.random.key(seed))
         assert_agrees(result, chances @ down)
 
 

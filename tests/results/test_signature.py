@@ -20,10 +20,10 @@ def test_one_run_gives_the_whole_curve_and_its_slope():
     assert signature.failure_probability(0.1) == pytest.approx(
         float(result.value), rel=1e-12, abs=0
     )
-    errors = signature.failure_probability(CHANCES) - bridge_failure(CHANCES)
-    assert (abs(errors) < 4 * signature.std_error(CHANCES)).all()
+    errors = np.asarray(signature.failure_probability(CHANCES)) - bridge_failure(CHANCES)
+    assert (abs(errors) < 4 * np.asarray(signature.std_error(CHANCES))).all()
     slopes = jax.jit(jax.vmap(jax.grad(signature.failure_probability)))(CHANCES)
-    np.testing.assert_allclose(slopes, jax.vmap(jax.grad(bridge_failure))(CHANCES), rtol=0.04)
+    np.testing.assert_allclose(slopes, np.polyval([10, -20, 6, 4, 0], CHANCES), rtol=0.04)
     with pytest.raises(ValueError, match="must be a probability"):
         signature.failure_probability(1.5)
 

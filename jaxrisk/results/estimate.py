@@ -162,9 +162,7 @@ def _as_arrays(numbers: Any) -> Any:
     return numbers
 
 
-def conclude(
-    evidence: Evidence, confidence: Any, bound: str, spent: float = 1.0, history: Any = None
-) -> Estimate:
+def conclude(evidence: Evidence, confidence: Any, bound: str, spent: float = 1.0) -> Estimate:
     """The estimate whose bounds use the share `spent` of the chance of error allowed."""
     tail = (1 - confidence) * spent
     found = find_bounds(evidence, tail, bound)
@@ -172,4 +170,4 @@ def conclude(
     if not is_traced(found):
         n, cost = int(n), int(cost)
     numbers = _as_arrays(found[:4])
-    return Estimate(*numbers, confidence, bound, n, cost, history, found.status, tail, evidence)
+    return Estimate(*numbers, confidence, bound, n, cost, None, found.status, tail, evidence)

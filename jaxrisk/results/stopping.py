@@ -28,7 +28,7 @@ class Rule(NamedTuple):
             return 1.0
         return _PATIENCE / ((look + _PATIENCE - 1) * (look + _PATIENCE))
 
-    def is_met(self, result: Estimate, interval: tuple[float, float]) -> bool:
+    def is_met(self, result: Estimate) -> bool:
         strata, value = jax.tree.map(on_host, result._evidence.strata), float(result.value)
         if np.all(strata.exact | (strata.probability == 0)):
             return True
@@ -36,15 +36,12 @@ class Rule(NamedTuple):
             return False
         if result._evidence.is_probability and effective_failures(strata) < _LEAST_FAILURES - 0.01:
             return False
-        half_width = max(interval[1] - value, value - interval[0])
-        return bool(
-            (self.atol is not None and half_width <= self.atol)
-            or (self.rtol is not None and half_width <= self.rtol * abs(value))
-            or (
-                self.limit is not None
-                and not float(result.lower) <= self.limit <= float(result.upper)
-            )
-        )
+        if self.limit is not None and not float(result.lower) <= self.limit <= float(result.upper):
+            return True
+        if self.atol is None and self.rtol is None:
+            return False
+        lower, upper = map(float, result.interval())
+        return max(upper - value, value - lower) <= _half_width(self.rtol, self.atol, value)
 
 
 def make_rule(rtol: Any, atol: Any, limit: Any) -> Rule:
@@ -84,8 +81,13 @@ def runs_needed(
         inside = checks.require("probability", trial, lambda p: (p > 0) & (p < 1), "inside (0, 1)")
         value = float(checks.scalar("probability", inside))
         variance, least = value * (1 - value), _LEAST_FAILURES / value
-    half_width = max(atol or 0.0, (rtol or 0.0) * abs(value))
+    half_width = _half_width(rtol, atol, value)
     return math.ceil(max(least, variance and variance * (score / half_width) ** 2))
+
+
+def _half_width(rtol: float | None, atol: float | None, value: float) -> float:
+    """The widest that meets either tolerance."""
+    return max(atol or 0.0, (rtol or 0.0) * abs(value))
 
 
 def _tolerance(name: str, value: Any) -> float | None:

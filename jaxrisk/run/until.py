@@ -115,33 +115,35 @@ def estimate_until(
 
     def look(**changes: Any) -> Estimate:
         evidence = dataclasses.replace(run.evidence, n=run.used, cost=run.cost, **changes)
-        history = dict(zip(_HISTORY, map(np.array, zip(*run.history, strict=True)), strict=False))
-        return conclude(evidence, confidence, bound, rule.spent(run.rounds), history)
+        return conclude(evidence, confidence, bound, rule.spent(run.rounds))
 
+    result = look() if run.rounds else None
     with store, watch(model, progress, max_n, "estimate_until") as bar:
         bar.update(run.used)
-        while not (run.rounds and rule.is_met(look(), _interval(look()))):
+        while result is None or not rule.is_met(result):
             planned = min(run.size, max_n - run.used)
-            if run.rounds and not _is_worth_running(plan_of, planned, least, run):
-                remedy = f"max_n={max_n} came before any stopping criterion was met, so raise it"
-                if look().status != Status.OK:
-                    remedy += f" or, as the status was {look().status.name}, try this: "
-                    remedy += run.evidence.cap_remedy or run.evidence.rare_remedy
-                return look(status=Status.CAP_REACHED, cap_remedy=remedy)
+            if result is not None and not _is_worth_running(plan_of, planned, least, run):
+                result = look(status=Status.CAP_REACHED, cap_remedy=_remedy(result, max_n))
+                break
             found = execute(plan_of(planned), jax.random.fold_in(key, run.rounds), mesh)
             run.add(found, planned)
-            run.history.append([run.used, float(look().value), *_interval(look())])
+            result = look()
+            run.history.append([run.used, float(result.value), *map(float, result.interval())])
             if store.path:
                 fields = dataclasses.asdict(dataclasses.replace(run, evidence=None))
                 store.update(fields | {"evidence": store_evidence(run.evidence)})
             bar.update(int(found.n))
-    warn_of_underflow(result := look())
-    return result
+    warn_of_underflow(result)
+    columns = map(np.array, zip(*run.history, strict=True))
+    return dataclasses.replace(result, history=dict(zip(_HISTORY, columns, strict=True)))
 
 
-def _interval(result: Estimate) -> tuple[float, float]:
-    lower, upper = result.interval()
-    return float(lower), float(upper)
+def _remedy(result: Estimate, max_n: int) -> str:
+    remedy, evidence = f"no criterion was met within max_n={max_n}, so raise it", result._evidence
+    if result.status == Status.OK:
+        return remedy
+    advice = evidence.cap_remedy if result.status == Status.CAP_REACHED else evidence.rare_remedy
+    return f"{remedy}. The runs so far have the status {result.status.name}: {advice}"
 
 
 def _first_size(plan_of: Callable[[int], Plan], wanted: int) -> tuple[int, int]:

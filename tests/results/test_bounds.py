@@ -1,0 +1,98 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrisk as risk
+from jaxrisk.results.bounds import find_bounds
+from jaxrisk.results.critical import beta_rise, t_quantile
+from jaxrisk.results.evidence import Evidence, Strata
+from jaxrisk.results.tally import Tally
+from tests.helpers import KEY, smooth, smooth_truth
+
+
+def counted(failures, runs):
+    rows = Tally.of(jnp.array([[1.0, 0.0]]), jnp.array([[failures, runs - failures]], float))
+    return Evidence(Strata.from_rows(rows, stepped=True))
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_quadrature_in_a_trace_agrees_with_scipy(precision, request):
+    if precision == "float32":
+        request.getfixturevalue("float32")
+    counts = [1, 2.5, 10, 1e3, 1e6, 1e11]
+    a, b, tail = (x.ravel() for x in np.meshgrid(counts, counts, [0.4, 0.05, 1e-3, 1e-7]))
+    tolerance = 1e-3 if precision == "float64" else 3e-3
+    np.testing.assert_allclose(jax.jit(t_quantile)(a, tail), stats.t.isf(tail, a), tolerance)
+    rise = np.asarray(jax.jit(beta_rise)(a, b, tail), float)
+    np.testing.assert_allclose(rise, beta_rise(a, b, tail), tolerance)
+    # From the nearer end, where the quantile keeps its digits.
+    beyond = np.where(
+        a <= b, stats.beta.sf(a / (a + b) + rise, a, b), stats.beta.cdf(b / (a + b) - rise, b, a)
+    )
+    sharp = (b > 2) | (tail > 0.01)
+    np.testing.assert_allclose(beyond[sharp], tail[sharp], 0.05)
+
+
+@pytest.mark.parametrize("runs", [2, 30, 1000, 10**10])
+def test_counts_of_failures_get_the_clopper_pearson_bound(runs):
+    for failures in {0, 1, min(7, runs), min(998, runs), min(runs // 2, 10**5), runs}:
+        upper = stats.beta.isf(0.05, failures + 1, runs - failures) if failures < runs else 1
+        lower = stats.beta.ppf(0.05, failures, runs - failures + 1) if failures else 0
+        for find in find_bounds, jax.jit(find_bounds, static_argnums=2):
+            found = find(counted(failures, runs), 0.05, "robust")
+            np.testing.assert_allclose([found.lower, found.upper], [lower, upper], 1e-4)
+
+
+def test_the_clt_bound_of_a_count_is_the_textbook_one():
+    found = find_bounds(counted(30, 100), 0.05, "clt")
+    assert found.upper == pytest.approx(0.3 + stats.norm.isf(0.05) * np.sqrt(0.21 / 100))
+
+
+# capacity mean and spread: from a gentle response to a step, and to one that is never seen
+HARD = [(3, 1), (4, 2), (0, 1), (3, 0.5), (2, 0.1), (1.335, 0.003), (4, 0.5), (6, 0.3), (-3, 1)]
+
+
+@pytest.mark.parametrize("method", [risk.MonteCarlo(), risk.LatinHypercube()], ids=repr)
+def test_both_sides_cover_smooth_responses_of_every_steepness(method):
+    @jax.jit
+    def bounds(model):
+        def one(key):
+            result = risk.estimate(model, method, n=2000, key=key)
+            return result.lower, result.upper, result.status
+
+        return jax.lax.map(one, jax.random.split(KEY, 1500))
+
+    least = 0.95 - 3 * np.sqrt(0.95 * 0.05 / 1500)
+    for capacity, spread in HARD:
+        lower, upper, status = bounds(smooth(0, capacity, spread))
+        truth = smooth_truth(0, capacity, spread)
+        assert np.mean(upper >= truth) >= least, (capacity, spread)
+        assert np.mean(lower <= truth) >= least, (capacity, spread)
+        if capacity == 6:
+            assert truth == pytest.approx(4.543172e-9, rel=1e-6)
+            assert (upper >= truth).all()
+            assert (status == risk.Status.FEW_SAMPLES).all()
+        if (capacity, spread) == (3, 1):
+            assert (status == risk.Status.OK).all()
+
+
+def test_latin_replicates_that_all_agree_do_not_give_a_zero_width():
+    def row(capacity):
+        model = risk.Scenario(risk.Uniform(0, 1), capacity)
+        options = {"sizes": [1000], "experiments": 1000, "key": KEY, "truth": 1 - capacity}
+        return risk.study(model, {"Latin": None}, **options).rows[0]
+
+    assert row(0.9095)["coverage"] >= 0.95
+    assert np.sqrt(row(0.905)["variance"]) == pytest.approx(0.00158, rel=0.08)
+    assert row(0.905)["half_width"] < 0.5 * 1.645 * 0.00927  # what independent rows would give
+
+
+def test_a_criterion_that_is_never_approached_cannot_hide_behind_another():
+    loads = [risk.Normal(0, 1e-3), risk.Normal(0, 1)]
+    model = risk.Scenario(loads, [risk.Normal(7, 1), risk.Normal(6, 0.01)])
+    result = risk.estimate(model, n=2000, key=KEY)
+    assert result.value < 1e-11
+    assert result.upper > stats.norm.sf(6)
+    assert result.status == risk.Status.FEW_SAMPLES

@@ -42,8 +42,19 @@ def band(ax: Axes, line: Any, lower: Any, upper: Any, label: str | None = None) 
 
 def legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="none")
     return ax
+
+
+def sizes_along_x(ax: Axes, sizes: Any) -> None:
+    """A logarithmic axis marked at the sizes that were tried, since its own marks would collide."""
+    sizes, marks = np.unique(np.array(sizes, float)), list[float]()
+    for size in sizes:
+        if not marks or size / marks[-1] > (sizes[-1] / sizes[0]) ** (1 / 6.5):
+            marks.append(size)
+    ax.set_xscale("log")
+    ax.set_xticks(marks, [f"{size:,.0f}" if size < 1e6 else f"{size:.3g}" for size in marks])
+    ax.set_xticks([], minor=True)
 
 
 def percent(share: Any) -> str:

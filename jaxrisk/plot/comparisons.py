@@ -16,6 +16,7 @@ from jaxrisk.plot.canvas import (
     literal,
     log_if_wide,
     percent,
+    sizes_along_x,
 )
 from jaxrisk.results.selection import Selection
 from jaxrisk.results.study import Study
@@ -60,7 +61,8 @@ def study(result: Study, show: str = "variance", *, ax: Axes | None = None) -> A
         noise = 1.96 * np.sqrt(level * (1 - level) / result.experiments)
         ax.axhspan(level - noise, min(level + noise, 1), color="0.5", alpha=0.15, lw=0)
         ax.axhline(level, linestyle="--", label=f"promised {percent(level)}", **GUIDE)
-    ax.set_xscale("log")
+        ax.set_ylim(bottom=min(ax.get_ylim()[0], 1 - 2.5 * (1 - level)))  # room for the legend
+    sizes_along_x(ax, [row["n"] for row in result.rows])
     if not needs and any(row[show] > 0 for row in result.rows):
         ax.set_yscale("log", nonpositive="mask")
     return legend(ax)
@@ -142,7 +144,7 @@ def selection(
             pull = 1.96**2 / counts
             middle, half = shares + pull / 2, np.sqrt(pull * shares * (1 - shares) + pull**2 / 4)
             band(ax, line, (middle - half) / (1 + pull), (middle + half) / (1 + pull))
-    ax.set_xscale("log")
+    sizes_along_x(ax, [budget for found in curves.values() for budget in found])
     ax.set_ylim(top=1.01)
     return legend(ax)
 

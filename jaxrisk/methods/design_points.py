@@ -99,17 +99,17 @@ def why_no_gradient(model: MarginModel) -> str | None:
     return None
 
 
-def starting_points(model: MarginModel, seed: Seed, starts: int) -> jax.Array:
-    """The origin for each criterion, then opposite pairs of scattered points."""
+def starting_points(model: MarginModel, seed: Seed, starts: int, wave: Any = 0) -> jax.Array:
+    """Opposite pairs of scattered points for each criterion, and in wave 0 the origin."""
     columns, count = model._dimension(False), criterion_count(model)
     turn, criteria = np.divmod(np.arange(starts), count)
-    signs = np.where(turn == 0, 0.0, (-1.0) ** turn)
-    scattered = draw_scores(seed, 0, columns, starts)[:, (turn + 1) // 2 * count + criteria - count]
-    return scout_scale(4.0, columns) * signs * scattered
+    signs = jnp.where((turn == 0) & (wave == 0), 0, (-1.0) ** turn)
+    scattered = draw_scores(seed, ~jnp.uint32(wave), columns, starts + count)
+    return scout_scale(4.0, columns) * signs * scattered[:, (turn + 1) // 2 * count + criteria]
 
 
 def search(
-    model: MarginModel, points: jax.Array, tolerance: float, steps: int, runs: int
+    model: MarginModel, points: jax.Array, tolerance: float, steps: int, runs: Any
 ) -> tuple[Probe, Usage]:
     """Where each start ends, within `steps` steps and `runs` runs in all."""
     columns, starts = points.shape
@@ -171,18 +171,21 @@ class Distinct(NamedTuple):
     left: jax.Array  # (start,): those for which no slot was left
 
 
-def distinct(rank: jax.Array, valid: jax.Array, claims: jax.Array, slots: int) -> Distinct:
-    """One valid start for each region, by rising `rank`. Start i stands for j if `claims[i, j]`."""
+def distinct(rank: jax.Array, votes: jax.Array, claims: jax.Array, slots: int) -> Distinct:
+    """One start for each region, by rising `rank`, of those that have `votes`.
+
+    Start i stands for start j if `claims[i, j]`.
+    """
 
     def pick(state: tuple[jax.Array, Distinct]) -> tuple[jax.Array, Distinct]:
-        slot, (starts, votes, left) = state
+        slot, (starts, totals, left) = state
         best = jnp.argmin(jnp.where(left, rank, jnp.inf)).astype(jnp.int32)
         own = left & (claims[best] | (jnp.arange(len(rank)) == best))
-        votes = votes.at[slot].set(own.sum(dtype=jnp.int32))
-        return slot + 1, Distinct(starts.at[slot].set(best), votes, left & ~own)
+        totals = totals.at[slot].set((own * votes).sum(dtype=jnp.int32))
+        return slot + 1, Distinct(starts.at[slot].set(best), totals, left & ~own)
 
     empty = jnp.zeros(slots, jnp.int32)
-    state = jnp.int32(0), Distinct(empty, empty, valid & jnp.isfinite(rank))
+    state = jnp.int32(0), Distinct(empty, empty, (votes > 0) & jnp.isfinite(rank))
     return lax.while_loop(lambda s: (s[0] < slots) & s[1].left.any(), pick, state)[1]
 
 

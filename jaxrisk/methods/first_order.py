@@ -19,6 +19,7 @@ from jaxrisk.results.status import Status
 
 _STARTS, _STEPS, _SLOTS = 65, 500, 64
 _NODES = 32
+_CORNER = 0.2  # the turn of the normal across a design point, in radians
 _SLIGHT = 0.01  # a share of the probability that may be left in doubt
 _ONCE = "form has first derivatives only: take differences of its gradient"
 
@@ -144,7 +145,7 @@ def _uncovered(indexes: jax.Array, normals: jax.Array, live: jax.Array) -> jax.A
 def _second_order(
     model: MarginModel, planes: Probe, criteria: jax.Array, regions: jax.Array
 ) -> jax.Array:
-    """Hohenbichler and Rackwitz's formula for each region; NaN where the surface curves too much.
+    """Hohenbichler and Rackwitz's formula for each region; NaN at a corner, or too near a sphere.
 
     Curvatures are differences of exact gradients, which a model with a custom gradient has too.
     """
@@ -160,6 +161,7 @@ def _second_order(
         hazard = normal.density(0 * index) / normal.scaled_tail(jnp.abs(index))
         root = jnp.linalg.cholesky(identity + jnp.where(index < 0, -hazard, hazard) * curvature)
         beyond = normal.cdf(-jnp.abs(index)) * jnp.exp(-jnp.log(root.diagonal()).sum())
+        beyond = jnp.where(length(ahead - behind).max() < _CORNER, beyond, jnp.nan)
         return values.at[slot].set(jnp.clip(jnp.where(index < 0, 1 - beyond, beyond), 0, 1))
 
     return lax.fori_loop(jnp.int32(0), regions, correct, jnp.zeros(len(criteria)))

@@ -38,7 +38,8 @@ def refit(
     if regions.covariances.ndim == 3:
         moments = dot((points[:, None] * points).reshape(-1, len(own)), own)
         spread = moments.reshape(regions.covariances.shape) - centres[:, None] * centres
-        covariances = _shrink_matrices(spread, size)
+        before = jnp.where(regions.masses > 0, regions.covariances, jnp.eye(len(points))[..., None])
+        covariances = _shrink_matrices(spread, before, size)
         trace = jnp.trace(covariances)
     else:
         covariances = _shrink_variances(dot(points**2, own) - centres**2, size)
@@ -73,12 +74,12 @@ def _open_regions(
     return means, live
 
 
-def _shrink_matrices(covariances: jax.Array, size: jax.Array) -> jax.Array:
-    """Towards the identity, by the share of their distance from it that chance would give."""
-    columns = len(covariances)
-    excess = covariances - jnp.eye(columns)[..., None]
-    chance = divide(columns * (columns + 1) / size, (excess**2).sum((0, 1)), 1.0)
-    return covariances - jnp.clip(chance, _LEAST_SHRINKAGE, 1) * excess
+def _shrink_matrices(found: jax.Array, before: jax.Array, size: jax.Array) -> jax.Array:
+    """Take back the share of a change in the covariances that chance would explain."""
+    found += _LEAST_SHRINKAGE * (jnp.eye(len(found))[..., None] - found)
+    middle, change = (found + before) / 2, found - before
+    noise = (jnp.trace(middle) ** 2 + (middle**2).sum((0, 1))) / size
+    return found - jnp.clip(divide(noise, (change**2).sum((0, 1)), 1.0), 2 / (size + 1), 1) * change
 
 
 def _shrink_variances(variances: jax.Array, size: jax.Array) -> jax.Array:

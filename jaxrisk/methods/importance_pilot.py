@@ -8,12 +8,11 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.methods import design_points
-from jaxrisk.methods.design_points import dot, length, squared_distances
 from jaxrisk.methods.importance_fit import SLOTS, refit, unit_regions
 from jaxrisk.methods.importance_proposal import Proposal, Regions
+from jaxrisk.methods.importance_search import NEGLIGIBLE, find_regions
 from jaxrisk.methods.normal_space import (
     Usage,
-    criterion_count,
     draw_scores,
     margin_units,
     margins_at,
@@ -28,9 +27,10 @@ from jaxrisk.numerics.random import Seed
 LEAST_RUNS = 200  # for one stratum
 MOST_RUNS = 2**15  # that one stratum can make use of
 _PLAIN, _SCOUT, _TWIN = 0.05, 0.1, 0.25
+_AMPLE = 0.4  # the share of either of the first two, where the regions are in doubt
 _COMMON = 0.3  # a failure so likely is best sampled from the inputs' own law
-_NEGLIGIBLE = 1e-5  # a region's probability, beside the largest
-_MISSED = 0.05  # the share of the probability that may lie in regions not found
+_MISSED = 0.02  # the share of the probability that may lie in regions not found
+_ASTRAY = 0.1  # the share of the first low margins that may lead to no region
 _CROWD = 4  # so many regions, found without a gradient, suggest that there are more
 
 
@@ -48,6 +48,8 @@ class _Climb(NamedTuple):
     done: jax.Array
     value: jax.Array
     variance: jax.Array  # of one run of the last round, relative to `value`
+    hints: jax.Array  # (column, row): the lowest margins of a first round that had no regions
+    hinted: jax.Array  # how many of those rows count
 
 
 def run_pilot(
@@ -62,48 +64,32 @@ def run_pilot(
     regions = unit_regions(jnp.zeros((columns, SLOTS)), jnp.zeros(SLOTS))
     usage, missed = Usage.none(columns), jnp.zeros(())
     if design_points.why_no_gradient(model) is None:
-        regions, usage, missed = _find_regions(model, seed, runs, allowed // 2)
+        regions, usage, missed = find_regions(model, seed, runs, allowed // 2)
     kept = regions.masses > 0
     regions = regions._replace(masses=regions.masses.at[0].add(1.0 - kept.any()))
     rows = int(np.clip(runs // 8, 50, 4096))
     climb = _cross_entropy(model, seed, regions, kept, usage, rows, allowed)
     regions, blind, common = climb.regions.leading(shifted), climb.value == 0, climb.value > _COMMON
-    distance = jnp.where(blind, jnp.maximum(regions.distance, 4), regions.distance)
-    plain = jnp.where(common, 1.0, jnp.where(blind, 0.4, _PLAIN))
-    scout, scale = (
-        jnp.where(common, 0.0, jnp.where(blind, 0.4, _SCOUT)),
-        scout_scale(distance, shifted),
-    )
-    crowded = (regions.masses > _NEGLIGIBLE).sum() >= jnp.where(kept.any(), SLOTS, _CROWD)
-    suspect = ((missed > _MISSED) | crowded) & ~common
+    # One wide law that spans several regions has its mean near the origin, far from them all.
+    index = -normal.score_from_tail(jnp.minimum(climb.value, _COMMON))
+    distance = jnp.maximum(regions.distance, jnp.where(blind, 4, index))
+    crowded = (regions.masses > NEGLIGIBLE).sum() >= jnp.where(kept.any(), SLOTS, _CROWD)
+    suspect = ((missed > _MISSED) | crowded | (_astray(climb) > _ASTRAY)) & ~common
+    plain = jnp.where(common, 1.0, jnp.where(blind, _AMPLE, _PLAIN))
+    scout = jnp.where(common, 0.0, jnp.where(blind | suspect, _AMPLE, _SCOUT))
+    scale = scout_scale(distance, shifted)
     sight = jnp.where(suspect, scout * normal.cdf(-distance / scale), jnp.inf)
     found = Findings(climb.usage, climb.value * jnp.sqrt(climb.variance), sight)
     return Proposal.of(regions, plain, scout, _TWIN, scale), found
 
 
-def _find_regions(
-    model: MarginModel, seed: Seed, runs: int, allowed: jax.Array
-) -> tuple[Regions, Usage, jax.Array]:
-    """A region at each design point, and the share of the probability that others may hold."""
-    count = criterion_count(model)
-    turns = max(int(np.clip(runs // 128, 3, 255)) // count, 1)
-    points = design_points.starting_points(model, seed, turns * count)
-    ends, usage = design_points.search(model, points, 0.1, 40, allowed)
-    # A point on the surface will do even if the search is stuck there, as it is at a corner.
-    arrived = jnp.abs(ends.gap) < 0.25
-    centres = jnp.where(arrived, ends.point - ends.gap * ends.normal, 0)
-    distances, criteria = length(centres), design_points.criteria_of(model, turns * count)
-    masses = jnp.where(arrived, normal.cdf(-distances), 0)
-    masses = divide(masses, masses.max())
-    beyond = dot(centres.T, centres) >= (distances * (distances - 0.15))[:, None]
-    beyond &= (criteria[:, None] == criteria) & (distances > 1)[:, None]
-    claims = beyond | (squared_distances(centres, centres) < 0.5)
-    starts, votes, left = design_points.distinct(distances, masses > _NEGLIGIBLE, claims, SLOTS)
-    own = jnp.where(votes > 0, masses[starts], 0)
-    # Good and Turing: regions that one start alone found stand for those that none did.
-    lonely = jnp.where((votes == 1) & (turns > 3), own, 0).sum() + jnp.where(left, masses, 0).sum()
-    means = jnp.where(votes > 0, centres[:, starts], 0)
-    return unit_regions(means, own), usage, divide(lonely, own.sum())
+def _astray(climb: _Climb) -> jax.Array:
+    """The share of the hints that lie towards no region. Cross-entropy can lose one on the way."""
+    means, count = climb.regions.means, climb.hinted
+    towards = design_points.dot(divide(means, design_points.length(means)).T, climb.hints)
+    weighty = climb.regions.masses > _ASTRAY * climb.regions.masses.max()
+    towards = jnp.where(weighty[:, None], towards, 0).max(0)
+    return ((towards < 1) & (jnp.arange(len(towards)) < count)).sum() / jnp.maximum(count, 1)
 
 
 def _cross_entropy(
@@ -135,8 +121,15 @@ def _cross_entropy(
         least = (margins / margin_units(margins)[:, None]).min(0)
         least, failed = jnp.where(jnp.isnan(least), jnp.inf, least), (margins <= 0).any(0)
         arrived = failed.sum() >= enough
-        chosen = failed | (~arrived & (least <= next_level(least, rank)[0]))
+        level, below, lowest = next_level(least, rank)
+        chosen = failed | (~arrived & (least <= level))
+        hints = (
+            jnp.where(lost, points[:, lowest], climb.hints),
+            jnp.where(lost, below, climb.hinted),
+        )
         fitted, opened = refit(climb.regions, kept, points, jnp.where(chosen, weights, 0))
+        # A design point is nearer to the failures than a fit to some level on the way.
+        fitted = fitted._replace(means=jnp.where(kept & ~arrived, regions.means, fitted.means))
         # Dividing by the sum of the weights makes a certain failure come out as exactly 1.
         responses = jnp.where(failed, weights, 0)
         value, relative = responses.sum() / weights.sum(), divide(responses, responses.mean())
@@ -145,8 +138,8 @@ def _cross_entropy(
         done = arrived & ~opened & (settled | (arrivals > 3))
         usage = climb.usage.add(points, margins, used)
         done |= (value > _COMMON) | (usage.invalid > 0)
-        return _Climb(fitted, usage, climb.turn + 1, arrivals, done, value, variance)
+        return _Climb(fitted, usage, climb.turn + 1, arrivals, done, value, variance, *hints)
 
-    zero, nothing = jnp.int32(0), jnp.zeros(())
-    climb = _Climb(regions, usage, zero, zero, usage.invalid > 0, nothing, nothing)
+    zero, nothing, hints = jnp.int32(0), jnp.zeros(()), jnp.zeros((columns, rank + 1))
+    climb = _Climb(regions, usage, zero, zero, usage.invalid > 0, nothing, nothing, hints, zero)
     return lax.while_loop(goes_on, advance, climb)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,14 +18,14 @@ from jaxrisk.methods.point_method import PointMethod
 from jaxrisk.methods.strata_plan import Group, StrataPlan
 from jaxrisk.models.scenario import MarginModel
 from jaxrisk.numerics.arrays import divide
-from jaxrisk.numerics.random import Seed, seed_of, threefry
+from jaxrisk.numerics.random import Seed, branch, seed_of
 from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.rarity import effective_rows
 from jaxrisk.results.status import Status
 
 _ENOUGH_ROWS = 30  # effective ones, for the spread of weights to be believed
 _LARGEST_SHARE = 0.1  # of the estimate, in one row
-_ENOUGH_SIGHTINGS = 5  # that the scout would make of a missed region
+_ENOUGH_SIGHTINGS = 30  # that the scout would make of a missed region
 _REMEDY = (
     "raise n, return a margin of its own for each way to fail, or use SubsetSimulation(), which "
     "needs no fitted proposal"
@@ -52,9 +52,10 @@ class ImportancePlan(Plan):
     optimal: bool = eqx.field(static=True)
     n: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True)
+    runs_are_cheap: ClassVar[bool] = True
 
     def start(self, key: jax.Array) -> State:
-        proposals, found = self.survey(jax.random.fold_in(key, 0))
+        proposals, found = self.survey(jax.random.fold_in(key, 1))
         replicates = self.main.replicates
         total = self.n // replicates - (found.usage.runs.sum() + replicates - 1) // replicates
         weights = self.main.rows
@@ -63,7 +64,7 @@ class ImportancePlan(Plan):
             # The floor is for strata whose pilot misjudged them.
             weights = 0.8 * divide(best, best.sum()) + 0.2 * weights / weights.sum()
         rows = self.sampler._share(weights, total, self.least)
-        state = dataclasses.replace(self.main, rows=rows).start(jax.random.fold_in(key, 1))
+        state = dataclasses.replace(self.main, rows=rows).start(key)
         return State(proposals, found, rows, state)
 
     def survey(self, key: jax.Array) -> tuple[tuple[Proposal | None, ...], Findings]:
@@ -74,7 +75,7 @@ class ImportancePlan(Plan):
             strata = np.array(group.strata)
             fit = functools.partial(self._fit, group, width)
             live = jnp.asarray(self.least)[strata] > 0
-            proposal, found = map_strata(fit, group.models.model, threefry(seed, strata), live)
+            proposal, found = map_strata(fit, group.models.model, branch(seed, strata), live)
             proposals.append(proposal)
             parts.append(found)
         return tuple(proposals), by_stratum(groups, parts)

@@ -14,6 +14,7 @@ from jaxrisk.models.stratified import Mixture, Stratum, strata_of
 from jaxrisk.numerics.arrays import divide, float_type, take
 from jaxrisk.numerics.normal import score_from_tail
 from jaxrisk.numerics.random import Seed, threefry
+from jaxrisk.numerics.staging import computed_once
 from jaxrisk.results.evidence import Strata
 from jaxrisk.sampling.point_sets import jitter
 from jaxrisk.sampling.points import Points
@@ -53,7 +54,8 @@ def criterion_count(model: MarginModel) -> int:
 def draw_scores(seed: Seed, step: Any, columns: int, rows: int) -> jax.Array:
     """(column, row) independent standard normals, which are new for each `step`."""
     cells = jnp.arange(columns * rows, dtype=np.uint32).reshape(columns, rows)
-    return score_from_tail(jitter(np.uint32(0), np.uint32(1), threefry(seed, step, cells)))
+    tails = computed_once(lambda: jitter(np.uint32(0), np.uint32(1), threefry(seed, step, cells)))
+    return score_from_tail(tails)
 
 
 def scout_scale(distance: Any, columns: int) -> jax.Array:

@@ -35,7 +35,7 @@ class _Pass(NamedTuple):
 def place_levels(
     model: MarginModel, seed: Seed, count: int, passes: int, live: jax.Array
 ) -> Survey:
-    """Adaptive subset simulation with `count` chains, in at most `passes` passes; none unless `live`."""
+    """Adaptive subset simulation with `count` chains and at most `passes` passes, if `live`."""
     columns, lanes = model._dimension(False), jnp.arange(count)
 
     def goes_on(state: _Pass) -> jax.Array:

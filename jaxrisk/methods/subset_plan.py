@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxrisk.methods.strata_plan import Group
 from jaxrisk.methods.subset_chains import Descent, Ladder, descend
 from jaxrisk.methods.subset_pilot import STEPS, Survey, place_levels
 from jaxrisk.numerics.arrays import divide, float_type, take
-from jaxrisk.numerics.random import Seed, seed_of, threefry
+from jaxrisk.numerics.random import Seed, branch, seed_of
 from jaxrisk.results.evidence import Evidence, Levels, Strata
 from jaxrisk.results.status import Status
 from jaxrisk.results.tally import Tally
@@ -37,7 +37,7 @@ class State(NamedTuple):
 
 
 class SubsetPlan(Plan):
-    """A block is `batch` replicates of one stratum. The pilot's runs are left out of the estimate."""
+    """A block is `batch` replicates of one stratum. The estimate leaves out the pilot's runs."""
 
     groups: tuple[Group, ...]
     probabilities: Any
@@ -52,6 +52,7 @@ class SubsetPlan(Plan):
     blocks: int = eqx.field(static=True)
     names: tuple[Hashable, ...] = eqx.field(static=True)
     criterion_names: tuple[Hashable, ...] = eqx.field(static=True)
+    runs_are_cheap: ClassVar[bool] = True
 
     @property
     def columns(self) -> int:
@@ -65,7 +66,7 @@ class SubsetPlan(Plan):
         seed, live, parts = seed_of(key), jnp.asarray(self.live), []
         for group in self.groups:
             own = np.array(group.strata)
-            parts.append(map_strata(pilot, group.models, threefry(seed, own), live[own]))
+            parts.append(map_strata(pilot, group.models, branch(seed, own), live[own]))
         common = [part._replace(ladder=part.ladder._replace(units=None)) for part in parts]
         survey = by_stratum(self.groups, common)
         depth, weights = survey.ladder.depth, self.weights
@@ -87,7 +88,7 @@ class SubsetPlan(Plan):
         ends = np.cumsum([len(group.strata) for group in self.groups])
         stratum = jnp.asarray(np.concatenate([group.strata for group in self.groups]))[position]
         replicates = turn * self.batch + jnp.arange(self.batch, dtype=jnp.int32)
-        seeds = threefry(state.seed, stratum, replicates + 1)
+        seeds = branch(state.seed, stratum + len(self.names) * (replicates + 1))
 
         def run(number: int) -> Descent:
             group = self.groups[number]

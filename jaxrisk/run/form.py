@@ -56,9 +56,9 @@ def form(model: Model) -> Approximation:
             if happens and not is_traced(own) and own.usage.invalid:
                 where = f" in scenario {stratum.name!r}" if len(strata) > 1 else ""
                 raise ValueError(
-                    f"the model returned NaN in {own.usage.invalid:,} runs of the search{where}, for "
-                    f"example at the input {show_input(stratum.model, own.usage.witness)}. NaN is "
-                    "never counted as safe: mend the model, or narrow its inputs"
+                    f"the model returned NaN in {own.usage.invalid:,} runs of the search{where}, "
+                    f"for example at the input {show_input(stratum.model, own.usage.witness)}. "
+                    "NaN is never counted as safe: mend the model, or narrow its inputs"
                 )
             parts[member] = _labelled(stratum.model, own)
     if not isinstance(model, Mixture):

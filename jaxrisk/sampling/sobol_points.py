@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.numerics.random import Seed, threefry
+from jaxrisk.numerics.random import Seed, words
 from jaxrisk.sampling.point_sets import PointSet, jitter
 from jaxrisk.sampling.sobol_directions import BITS, directions
 
@@ -23,11 +23,11 @@ class SobolPoints(PointSet):
     a linear scramble has heavy tails, which would mislead an error bar.
     """
 
-    def keys(self, seeds: Seed, sizes: jax.Array) -> Seed:
-        return threefry(seeds, np.arange(_ROUNDS + 1)[:, None, None])
+    def keys(self, seeds: Seed, sizes: jax.Array) -> jax.Array:
+        return words(seeds, 0, 2 * (_ROUNDS + 1))
 
-    def tails(self, keys: Seed, rows: jax.Array, sizes: jax.Array) -> jax.Array:
-        multipliers, offsets = keys
+    def tails(self, keys: jax.Array, rows: jax.Array, sizes: jax.Array) -> jax.Array:
+        multipliers, offsets = keys[::2], keys[1::2]
         table = _reverse(directions(multipliers.shape[1])) >> np.uint32(32 - BITS)
         digits = jnp.zeros_like(rows)
         for bit, direction in enumerate(table):
@@ -40,12 +40,12 @@ class SobolPoints(PointSet):
         return jitter(cell, jnp.uint32(2**BITS), (multipliers[-1], offsets[-1]))
 
 
-def _reverse(words: Any) -> Any:
+def _reverse(bits: Any) -> Any:
     """The bits of each uint32 in reverse order."""
     for width in (1, 2, 4, 8, 16):
         shift, mask = np.uint32(width), np.uint32((2**32 - 1) // (2**width + 1))
-        words = ((words >> shift) & mask) | ((words & mask) << shift)
-    return words
+        bits = ((bits >> shift) & mask) | ((bits & mask) << shift)
+    return bits
 
 
 def sobol(key: jax.Array, n: int, d: int) -> jax.Array:

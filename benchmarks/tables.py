@@ -1,6 +1,7 @@
 """Reading a million results: the time and the memory, against a bare pass of the csv module."""
 
 import csv
+import functools
 import pathlib
 import tempfile
 import time
@@ -14,7 +15,8 @@ import jaxrisk as risk
 
 jax.config.update("jax_enable_x64", True)
 
-SIZES = 100_000, 1_000_000
+TIMED = 100_000, 1_000_000
+TRACED = 100_000, 300_000  # tracing every allocation is several times slower
 inputs = risk.Joint({"power": risk.Normal(1, 0.05), "delay": risk.Uniform(0, 60)})
 model = risk.Scenario(risk.Recorded("pct"), risk.Triangular(1800, 2200, 2600), inputs)
 
@@ -55,6 +57,7 @@ def seconds_to_read(design, results, n):
 
 
 def megabytes_to_read(design, results, n):
+    risk.read_results(model, design, results)  # compiles
     tracemalloc.start()
     risk.read_results(model, design, results)
     peak = tracemalloc.get_traced_memory()[1] / 1e6
@@ -64,19 +67,18 @@ def megabytes_to_read(design, results, n):
 
 
 with tempfile.TemporaryDirectory() as name:
-    tables = [make_tables(pathlib.Path(name), n) for n in SIZES]
-    growth = SIZES[1] / SIZES[0]
-    small, large = (seconds_to_read(*own) for own in tables)
+    tables = functools.cache(functools.partial(make_tables, pathlib.Path(name)))
+    small, large = (seconds_to_read(*tables(n)) for n in TIMED)
     verdict("Seconds for a million rows", large, most=10)
-    verdict("Time a row, large over small", large / small / growth, most=1.3)
-    small, large = (megabytes_to_read(*own) for own in tables)
-    verdict("Memory a row, large over small", large / small / growth, most=1.3)
+    verdict("Time a row, large over small", large / small * TIMED[0] / TIMED[1], most=1.3)
+    small, large = (megabytes_to_read(*tables(n)) for n in TRACED)
+    verdict("Memory a row, large over small", large / small * TRACED[0] / TRACED[1], most=1.3)
 
     oversized = pathlib.Path(name, "oversized.csv")
     with open(oversized, "wb") as file:
         file.truncate(4 * 2**30 + 1)
     start = time.perf_counter()
     try:
-        risk.read_results(model, tables[0][0], oversized)
+        risk.read_results(model, tables(TRACED[0])[0], oversized)
     except ValueError:
         verdict("Seconds to refuse a file over 4 GiB", time.perf_counter() - start, most=0.1)

@@ -15,7 +15,7 @@ class Form(NamedTuple):
     keys: Names  # of the inputs, if they are a dict
     scalar: bool  # whether there is one input, outside any list or dict
     names: Names  # of the criteria, if they are a dict
-    count: int | None  # of the criteria; None for a margin, of which only the least is kept
+    criteria: int | None  # how many; None for a margin, of which only the least is kept
 
     def sample(self, row: np.ndarray) -> Any:
         """One sample. Plain floats, unlike NumPy's, print as an input deck expects."""
@@ -32,7 +32,7 @@ class Form(NamedTuple):
         """(row, criterion) outputs from what a call returned. `rows` is None for one sample."""
         lead = () if rows is None else (rows,)
         named = isinstance(result, Mapping)
-        if self.count is not None and set(result if named else ()) != set(self.names or ()):
+        if self.criteria is not None and set(result if named else ()) != set(self.names or ()):
             raise ValueError(
                 f"load and capacity must name the same criteria, but the external load returned "
                 f"{reprlib.repr(result)} and capacity names {list(self.names or ()) or 'none'}"
@@ -47,12 +47,12 @@ class Form(NamedTuple):
                 )
         values = np.array(parts).T.reshape(rows or 1, -1) if named else parts[0]
         values = values.reshape(rows or 1, -1)
-        if values.shape[1] != (self.count or max(values.shape[1], 1)):
+        if values.shape[1] != (self.criteria or max(values.shape[1], 1)):
             raise ValueError(
                 f"the external function returned {values.shape[1]} numbers for one sample, but "
-                f"the model needs {self.count or 'at least 1'}"
+                f"the model needs {self.criteria or 'at least 1'}"
             )
-        return values if self.count else values.min(1, keepdims=True)
+        return values if self.criteria else values.min(1, keepdims=True)
 
     def describe(self, rows: np.ndarray) -> str:
         """The input of a call that failed, with every digit, so that it can be made again."""

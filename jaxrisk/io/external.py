@@ -83,7 +83,7 @@ class External(Simulator):
 def _on_host(runner: Runner, form: Form, dtype: np.dtype, words: Any, used: Any) -> np.ndarray:
     used = np.asarray(used)
     rows = np.ascontiguousarray(np.asarray(words)[used]).view(dtype).astype(np.float64)
-    outputs = np.zeros((*used.shape, form.count or 1), dtype)
+    outputs = np.zeros((*used.shape, form.criteria or 1), dtype)
     if len(rows):
         found = runner.run(rows, form)
         with np.errstate(over="ignore"):  # beyond float32, a load is as good as infinite

@@ -73,7 +73,7 @@ class Offline(NamedTuple):
 
 
 def recorded_of(model: Any) -> Recorded | None:
-    quantity = model.margin if isinstance(model, LimitState) else None
+    quantity: Any = model.margin if isinstance(model, LimitState) else None
     quantity = model.load if isinstance(model, Scenario) else quantity
     return quantity if isinstance(quantity, Recorded) else None
 

@@ -79,8 +79,12 @@ def replay(
     tiling = bound_tiling(n, design.sizes.size, len(plan.groups), size)
     fields = {field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)}
     fields |= {"n": n, "tiling": tiling, "blocks": tiling.blocks}
+    if not drawn:
+        smallest = int(design.sizes[design.sizes > 0].min())
+        points = stamp.sampler()._point_set().for_sizes(smallest)
+        fields |= {"rows": design.sizes[:, 0], "point_set": points}
     return Replay(
-        **fields | {"rows": None if drawn else design.sizes[:, 0]},
+        **fields,
         loads=np.stack(list(loads.values())),
         columns=tuple(loads),
         sizes=design.sizes,

@@ -83,7 +83,7 @@ class Runner:
         """(row, criterion) outputs for (row, input) values."""
         active = self._active
         session = active or Session()
-        outputs = np.full((len(rows), form.count or 1), np.nan)
+        outputs = np.full((len(rows), form.criteria or 1), np.nan)
         calls = min(self.workers, len(rows)) if self.vectorized else len(rows)
         numbers = iter(range(calls))
 

@@ -107,7 +107,7 @@ def key_text(key: jax.Array) -> str:
 
 def key_from(text: str) -> jax.Array:
     name, *words = text.split("/")
-    data = np.array([int(word, 16) for word in words], np.uint32)
+    data: Any = np.array([int(word, 16) for word in words], np.uint32)
     return jax.random.wrap_key_data(data, impl=name.replace(".", "_"))
 
 

@@ -106,7 +106,7 @@ def allocation(
     ticks = range(0, len(weights), -(-len(weights) // _MOST_TICKS))
     texts = [literal(labels[tick]) for tick in ticks]
     crowded = len(texts) * max(map(len, texts)) > 48
-    ax.set_xticks(ticks, texts, **({"rotation": 30, "ha": "right"} if crowded else {}))
+    ax.set_xticks(ticks, texts, rotation=30 if crowded else 0, ha="right" if crowded else "center")
     return legend(ax)
 
 

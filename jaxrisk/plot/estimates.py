@@ -119,7 +119,7 @@ def levels(result: Estimate, *, ax: Axes | None = None) -> Axes:
     ax.plot(thresholds, reached, marker="o", markersize=4)
     value, (lower, upper) = float(result.value), map(float, result.interval())
     label = f"failure: {value:.3g}\n{percent(result.confidence)}: {lower:.2g} to {upper:.2g}"
-    point = {"marker": "D", "color": "C3", "linestyle": "none", "label": label}
+    point: dict[str, Any] = {"marker": "D", "color": "C3", "linestyle": "none", "label": label}
     if value > 0:
         ax.errorbar(thresholds[-1:], [value], [[value - lower], [upper - value]], **point)
     else:

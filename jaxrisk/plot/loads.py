@@ -115,7 +115,7 @@ def _draw(ax: Axes, law: Any, **style: Any) -> None:
             ax.axvline(samples[0], **style)
             return
         ends = np.quantile(samples, [_TAIL / 10, 1 - _TAIL / 10])
-        ends = ends if ends[0] < ends[1] else (samples.min(), samples.max())
+        ends = ends if ends[0] < ends[1] else np.quantile(samples, [0, 1])
         counts, edges = np.histogram(samples, round(len(samples) ** (1 / 3)) + 2, tuple(ends))
         x = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
         density = np.pad(counts / (len(samples) * np.diff(edges)), 1)

@@ -63,7 +63,7 @@ def test_tables_agree_on_margins_whose_scenario_is_drawn(tmp_path):
         return risk.Stratified(states, chances)
 
     options = {"n": 90, "key": jax.random.PRNGKey(3), "allocation": "random"}
-    method, path, recorded = risk.LatinHypercube(3), tmp_path / "d", model(risk.Recorded("g", "h"))
+    method, path, recorded = risk.Sobol(3), tmp_path / "d", model(risk.Recorded("g", "h"))
     risk.write_design(path, recorded, method, **options)
     x0, x1 = np.array([[case["x0"], case["x1"]] for case in cases_of(path)], float).T
     results = {"run": np.arange(1, 91), "g": 0.9 - x0, "h": x1 - 0.1}

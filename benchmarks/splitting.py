@@ -156,12 +156,14 @@ def curves(experiments=60, budgets=(2_000_000, 6_000_000, 18_000_000)):
         cells = []
         for budget in budgets:
             keys = jax.random.split(jax.random.key(budget), experiments)
-            choices = [
-                risk.select_best(designs, method, budget=budget, key=key, strategy=strategy).best
-                for key in keys
-            ]
-            right = np.equal(choices, 0)
-            cells.append(f"{right.mean():.2f} ± {stats.sem(right):.2f}")
+            right = []
+            for index, key in enumerate(keys):
+                # Plain runs often tie at no failures, and then the order of the designs counts.
+                turn = index % 3 if method is crude else 0
+                order = designs[-turn:] + designs[:-turn]
+                found = risk.select_best(order, method, budget=budget, key=key, strategy=strategy)
+                right.append(float(found.best == turn))
+            cells.append(f"{np.mean(right):.2f} ± {stats.sem(right):.2f}")
         print(f"{name:<15}", *cells, sep="  ", flush=True)
 
 

@@ -1,7 +1,7 @@
 """Fixed-effort multilevel splitting."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -55,6 +55,7 @@ class Splitting(Method):
 
     levels: Any
     replicates: int = eqx.field(static=True)
+    _first_round: ClassVar[int] = 50_000  # a few hundred runs for each replicate at twenty levels
 
     def __init__(self, levels: Any = None, replicates: int = 10) -> None:
         self.levels = None if levels is None else _rising(levels)

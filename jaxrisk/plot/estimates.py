@@ -119,11 +119,13 @@ def levels(result: Estimate, *, ax: Axes | None = None) -> Axes:
     ax.plot(thresholds, reached, marker="o", markersize=4)
     value, (lower, upper) = float(result.value), map(float, result.interval())
     label = f"failure: {value:.3g}\n{percent(result.confidence)}: {lower:.2g} to {upper:.2g}"
-    point: dict[str, Any] = {"marker": "D", "color": "C3", "linestyle": "none", "label": label}
+    point: dict[str, Any] = {"color": "C3", "linestyle": "none", "label": label}
     if value > 0:
-        ax.errorbar(thresholds[-1:], [value], [[value - lower], [upper - value]], **point)
+        ax.errorbar(
+            thresholds[-1:], [value], [[value - lower], [upper - value]], marker="D", **point
+        )
     else:
-        ax.plot(thresholds[-1:], [upper], **point | {"marker": "v"})
+        ax.plot(thresholds[-1:], [upper], marker="v", **point)
     ax.set_yscale("log")
     ax.xaxis.set_inverted(bool(thresholds[0] > thresholds[-1]))  # a margin falls to failure
     return legend(ax)

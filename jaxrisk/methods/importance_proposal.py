@@ -46,7 +46,8 @@ class Proposal(NamedTuple):
     shares: jax.Array  # (2 + 2 × region,): plain, scout, the fitted laws, then their twins
     scale: jax.Array  # of the scout
     means: jax.Array
-    roots: jax.Array  # symmetric square roots of the covariances, laid out like them
+    mirrors: jax.Array  # (column, 2 × region): for the fitted laws, then their twins
+    roots: jax.Array  # Cholesky factors of the covariances, laid out like them
     inverse_roots: jax.Array
     log_volumes: jax.Array  # (region,): the log determinants of the roots
 
@@ -60,16 +61,13 @@ class Proposal(NamedTuple):
         shares = jnp.concatenate([jnp.stack([plain, scout]), (1 - twin) * own, twin * own])
         if regions.covariances.ndim == 2:
             spreads = jnp.sqrt(regions.covariances)
-            roots, inverses, log_volumes = spreads, 1 / spreads, jnp.log(spreads).sum(0)
+            roots, inverses, facing = spreads, 1 / spreads, spreads * regions.means
         else:
-            variances, axes = jnp.linalg.eigh(jnp.moveaxis(regions.covariances, -1, 0))
-            spreads = jnp.sqrt(variances)
-            roots, inverses = (
-                jnp.moveaxis(dot(axes * factors[:, None], axes.mT), 0, -1)
-                for factors in (spreads, 1 / spreads)
-            )
-            log_volumes = jnp.log(spreads).sum(1)
-        return Proposal(shares, jnp.asarray(scale), regions.means, roots, inverses, log_volumes)
+            roots, inverses = _cholesky(regions.covariances)
+            spreads, facing = jnp.diagonal(roots).T, (roots * regions.means[:, None]).sum(0)
+        mirrors = _mirrors(jnp.concatenate([facing, regions.means], 1))
+        laws = regions.means, mirrors, roots, inverses, jnp.log(spreads).sum(0)
+        return Proposal(shares, jnp.asarray(scale), *laws)
 
     def draw(self, choice: jax.Array, scores: jax.Array) -> jax.Array:
         """(column, row) draws, from a uniform `choice` and standard normal `scores`."""
@@ -77,11 +75,11 @@ class Proposal(NamedTuple):
         part = (choice * edges[-1] > edges[:-1, None]).sum(0, dtype=jnp.int32)
         region = jnp.where(part < 2 + count, jnp.maximum(part - 2, 0), part - 2 - count)
 
-        def own(table: jax.Array) -> jax.Array:
-            return table.at[..., region].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        def own(table: jax.Array, index: jax.Array = region) -> jax.Array:
+            return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         # The first column is turned to face the region: Latin and Sobol points are most even there.
-        mirror = own(_mirrors(self.means))
+        mirror = own(self.mirrors, jnp.maximum(part - 2, 0))
         scores -= mirror * (mirror * scores).sum(0)
         shaped = own(self.roots) * scores
         shaped = shaped.sum(1) if shaped.ndim == 3 else shaped
@@ -103,6 +101,28 @@ class Proposal(NamedTuple):
 
         end = jnp.where(self.shares[2 + count :] > 0, jnp.arange(count) + 1, 0).max()
         return 1 / lax.fori_loop(0, end, add, self.shares[0] + jnp.exp(logs[1] + scout))
+
+
+def _cholesky(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The lower factors of (row, column, region) matrices, and their inverses.
+
+    The matrices are many and tiny, so one elimination over all of them replaces a library call.
+    """
+    rows = jnp.arange(len(matrices))[:, None]
+
+    def eliminate(j: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        rest, factor, inverse = state
+        pivot = lax.rsqrt(rest[j, j])
+        column, row = jnp.where(rows >= j, rest[:, j] * pivot, 0), inverse[j] * pivot
+        inverse = jnp.where(rows[..., None] == j, row, inverse - column[:, None] * row)
+        return (
+            rest - column[:, None] * column,
+            jnp.where(rows == j, column[:, None], factor),
+            inverse,
+        )
+
+    identity = jnp.broadcast_to(jnp.eye(len(matrices))[..., None], matrices.shape)
+    return lax.fori_loop(0, len(matrices), eliminate, (matrices, identity, identity))[1:]
 
 
 def _mirrors(means: jax.Array) -> jax.Array:

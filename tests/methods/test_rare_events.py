@@ -26,7 +26,7 @@ def test_the_value_the_error_and_the_bounds_hold(name, method):
     model, truth = case(name)
     found = repeat(model, method, N, 25)
     assert_calibrated(found, truth)
-    assert (0.9 * N < found["n"]).all() and (found["n"] <= N).all()
+    assert (found["n"] > 0.9 * N).all() and (found["n"] <= N).all()
 
 
 @each_method

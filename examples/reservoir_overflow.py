@@ -10,12 +10,12 @@ import jaxrisk as risk
 jax.config.update("jax_enable_x64", True)
 QUICK = bool(os.environ.get("JAXRISK_QUICK"))
 
-RELEASE = 0.5  # metres of level that the gates let out in an hour
-RAIN = 0.25  # mean metres that come in
+RELEASE = 1.25  # metres of level that the gates let out in an hour
+INFLOW, SPREAD = 1.0, 0.4  # the mean and standard deviation of what comes in
 
 
 def hour(state, u):
-    inflow = -RAIN * jnp.log(u[0])
+    inflow = jnp.maximum(INFLOW + SPREAD * jax.scipy.special.ndtri(u[0]), 0)
     return {"level": jnp.maximum(state["level"] + inflow - RELEASE, 0), "hour": state["hour"] + 1}
 
 

@@ -17,10 +17,8 @@ def gradient_cost():
     parameters = sum(leaf.size for leaf in jax.tree.leaves(PLANT))
     forward, both = jax.jit(value), jax.jit(jax.value_and_grad(value))
     alone, together = measure(lambda: forward(PLANT)), measure(lambda: both(PLANT))
-    print(f"Value: {alone.warm * 1e3:.0f} ms, compile {alone.compile:.1f} s")
-    print(
-        f"With {parameters} derivatives: {together.warm * 1e3:.0f} ms, compile {together.compile:.1f} s"
-    )
+    for name, timing in ("Value", alone), (f"With {parameters} derivatives", together):
+        print(f"{name}: {timing.warm * 1e3:.0f} ms, compile {timing.compile:.1f} s")
     verdict("Gradient against value", together.warm / alone.warm, most=4)
 
 

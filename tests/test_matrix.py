@@ -1,7 +1,7 @@
 """Every model through every method and verb: it works, or the error names a method that does.
 
 Each working case is a compilation. By default every pair goes through `estimate` and
-`estimate_until`, and each method through the other verbs on one model. JAXRISK_FULL=1 runs them all.
+`estimate_until`, and each method through the other verbs on one model. JAXRISK_FULL=1 runs all.
 """
 
 import os

@@ -125,14 +125,16 @@ def tune(
         raise plan.explain(found)
     probabilities = found.strata.probability
     variances = jnp.where(found.invalid > 0, jnp.nan, run_spreads(found.strata) ** 2)
-    limits = {"budget": n, "costs": costs}
-    least = method._sets(n) * method._least_rows(strata)
+    replicates, least = method._sets(n), method._least_rows(strata)
     best = minimize(
         jax.tree_util.Partial(stratified_variance, probabilities, variances),
-        neyman(probabilities, variances, **limits),
-        **limits,
-        least=least,
+        neyman(probabilities, variances, budget=n, costs=costs),
+        budget=n,
+        costs=costs,
+        least=replicates * least,
         optimizer=optimizer,
     )
-    counts = round_counts(best.counts, **limits, least=least)
-    return dataclasses.replace(best, counts=counts, pilot=plan.n)
+    # Whole rows in each replicate, so that a run with these shares keeps to the budget.
+    rows = round_counts(best.counts / replicates, budget=n / replicates, costs=costs, least=least)
+    counts, weights = replicates * rows, rows / rows.sum()
+    return dataclasses.replace(best, counts=counts, weights=weights, pilot=plan.n)

@@ -33,7 +33,8 @@ def test_one_two_and_eight_devices_agree():
     one = risk.estimate(smooth(), n=400_000, key=KEY)
     np.testing.assert_allclose([eight, two], [[one.value, one.std_error]] * 2, 1e-9)
     table = risk.study(smooth(), {"Latin": None}, sizes=[500], experiments=6000, key=KEY)
-    assert row == pytest.approx(table.rows[0], rel=1e-9)
+    for name in "mean", "variance", "half_width":
+        assert row[name] == pytest.approx(table.rows[0][name], rel=1e-9)
 
 
 def test_float32_sums_stay_accurate_over_a_hundred_million_rows(float32):

@@ -26,6 +26,13 @@ def test_costs_set_the_budget_and_a_silent_stratum_is_not_starved():
     assert shares.counts[2] > 1000
 
 
+def test_a_run_with_the_shares_makes_exactly_the_counts():
+    model = risk.Stratified([smooth(), smooth(1), smooth(3)], [0.9, 0.09, 0.01])
+    shares = risk.tune_allocation(model, n=30_000, key=KEY, costs=[1, 7, 30])
+    plan = risk.LatinHypercube()._plan(model, int(shares.counts.sum()), shares)
+    assert (10 * plan.rows == shares.counts).all()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [({"costs": [1, -1]}, r"costs\[1\]"), ({"costs": [1]}, "2 strata"), ({"pilot": 5}, "n=20")],

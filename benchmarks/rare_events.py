@@ -98,15 +98,20 @@ def jaxrisk_run(problem: str, kind: str, n: int) -> Callable[[int], tuple[float,
     return run
 
 
-def cost(label: str, run: Callable, truth: float, repeats: int, shrinks: bool) -> np.ndarray:
-    """Runs and seconds at the target, from the error as measured and the 1 / √n law."""
+def cost(label: str, run: Callable, truth: float, repeats: int, lenient: bool) -> np.ndarray:
+    """Runs and seconds at the target, from the error as measured and the 1 / √n law.
+
+    `lenient` overlooks wild results, by taking the error from the median miss if that is less, and
+    gives credit for beating the target.
+    """
     timing = measure(lambda: run(0), repeats=2)
     values, runs = np.array([run(seed) for seed in range(repeats)]).T
-    error = np.sqrt(np.mean((values / truth - 1) ** 2))
-    factor = max((error / TARGET) ** 2, 0 if shrinks else 1)
+    misses = np.abs(values / truth - 1)
+    error, typical = np.sqrt(np.mean(misses**2)), 1.4826 * np.median(misses)
+    factor = (min(error, typical) / TARGET) ** 2 if lenient else max((error / TARGET) ** 2, 1)
     print(
-        f"  {label}: error {error:.1%} from {runs.mean():,.0f} runs; at {TARGET:.0%}, "
-        f"{factor * runs.mean():,.0f} runs and {factor * timing.warm:.4f} s; "
+        f"  {label}: error {error:.1%} (typically {typical:.1%}) from {runs.mean():,.0f} runs; "
+        f"at {TARGET:.0%}, {factor * runs.mean():,.0f} runs and {factor * timing.warm:.4f} s; "
         f"{timing.compile:.1f} s to compile",
         flush=True,
     )
@@ -117,11 +122,10 @@ def speed(problem: str) -> None:
     truth, repeats = PROBLEMS[problem][1], FORMULAS[problem][2]
     for kind, (n, level) in SIZES[problem].items():
         print(f"{problem}, {kind}")
-        # Only OpenTURNS is credited for beating the target, as a pilot does not shrink with n.
-        ours = cost("jaxrisk", jaxrisk_run(problem, kind, n), truth, repeats, shrinks=False)
-        slow = problem == "hyperplane" and kind == "importance"  # a second a run, and far off
+        ours = cost("jaxrisk", jaxrisk_run(problem, kind, n), truth, repeats, lenient=False)
+        slow = problem == "hyperplane" and kind == "importance"  # half a second a run
         peer = openturns_run(problem, kind, level)
-        theirs = cost("OpenTURNS", peer, truth, 3 if slow else repeats, shrinks=True)
+        theirs = cost("OpenTURNS", peer, truth, 8 if slow else repeats, lenient=True)
         verdict("  runs, as a ratio", ours[0] / theirs[0], most=1)
         verdict("  seconds, as a ratio", ours[1] / theirs[1], most=0.2)
 

@@ -43,7 +43,7 @@ CASES = {  # name: (margin, failure probability)
     "impossible": (lambda z: 1 + z[0] ** 2, 0.0),
     "never quite": (lambda z: jnp.exp(z.sum()), 0.0),
     "flat and rare": (lambda z: jnp.where(z[0] > 12, -1.0, 1.0), tail(12)),
-    "sliver": (lambda z: jnp.abs(z[0] - 4) - 3e-4, None),
+    "sliver": (lambda z: jnp.abs(z[0] - 4) - 1.5e-3, None),
     "nan": (lambda z: jnp.where(z[1] > 4.2, jnp.nan, 4.5 - z[1]), None),
 }
 

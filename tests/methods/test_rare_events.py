@@ -24,7 +24,7 @@ def run(name, method):
 @pytest.mark.parametrize("name", [n for n, (_, p) in CASES.items() if p and 1e-20 < p < 0.5])
 def test_the_value_the_error_and_the_bounds_hold(name, method):
     model, truth = case(name)
-    found = repeat(model, method, N, 25)
+    found = repeat(model, method, N, 50)
     assert_calibrated(found, truth)
     assert (found["n"] > 0.9 * N).all() and (found["n"] <= N).all()
 

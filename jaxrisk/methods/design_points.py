@@ -44,7 +44,7 @@ class Probe(NamedTuple):
         return jnp.where(usable, divide(self.margin, self.slope), jnp.inf)
 
     @property
-    def index(self) -> jax.Array:
+    def beta(self) -> jax.Array:
         """The plane's distance from the origin, which is negative if the origin fails by it."""
         return self.gap - (self.normal * self.point).sum(0)
 

@@ -27,7 +27,7 @@ _ONCE = "form has first derivatives only: take differences of its gradient"
 class Found(NamedTuple):
     value: jax.Array
     second_order: jax.Array
-    index: jax.Array
+    beta: jax.Array
     point: jax.Array  # (marginal,): in the order of `laws_of`
     importance: jax.Array  # (marginal,)
     regions: jax.Array
@@ -72,15 +72,15 @@ def _from_planes(model: MarginModel, origin_fails: jax.Array, usage: Usage) -> F
     criteria = jnp.asarray(design_points.criteria_of(model, starts))
     inside = origin_fails[criteria]
     # The far side of a thin region is stationary too, but it faces away from the origin.
-    faces = jnp.where(inside, -ends.index, ends.index) > -30 * tolerance
+    faces = jnp.where(inside, -ends.beta, ends.beta) > -30 * tolerance
     valid = (ends.residual < 30 * tolerance) & faces
-    covers = -dot(ends.normal.T, ends.point) >= ends.index[:, None] - 0.02
+    covers = -dot(ends.normal.T, ends.point) >= ends.beta[:, None] - 0.02
     claims = (covers | inside) & (criteria[:, None] == criteria)
-    found = design_points.distinct(jnp.abs(ends.index), valid, claims, min(starts, _SLOTS))
+    found = design_points.distinct(jnp.abs(ends.beta), valid, claims, min(starts, _SLOTS))
     live = found.votes > 0
     chosen = jnp.where(live, found.starts, found.starts[0])
     planes, own = jax.tree.map(lambda leaf: leaf[..., chosen], (ends, criteria))
-    indexes = jnp.where(live[0], planes.index, 0) + _shift(model, planes, own)
+    indexes = jnp.where(live[0], planes.beta, 0) + _shift(model, planes, own)
     shares = jnp.where(live, _uncovered(indexes, planes.normal, live), 0)
     masses, regions = shares * normal.cdf(-indexes), live.sum(dtype=jnp.int32)
     value, best = masses.sum(), jnp.argmin(jnp.where(live, indexes, jnp.inf))
@@ -92,7 +92,7 @@ def _from_planes(model: MarginModel, origin_fails: jax.Array, usage: Usage) -> F
     stuck = ~valid & (jnp.abs(ends.gap) < 0.1) & ~(covers[chosen] & live[:, None]).any(0)
     stuck &= length(ends.point) < indexes[best] + 1
     doubt = stuck.any() | ~valid.reshape(-1, count).any(0).all() | jnp.isnan(second)
-    doubt |= jnp.where(found.left, normal.cdf(-ends.index), 0).sum() > _SLIGHT * value
+    doubt |= jnp.where(found.left, normal.cdf(-ends.beta), 0).sum() > _SLIGHT * value
 
     # With no design point there is nothing to say, unless the origin itself fails.
     lost = (origin_fails & ~valid.reshape(-1, count).any(0)).any()
@@ -157,7 +157,7 @@ def _second_order(
         near, _ = design_points.probe(model, around, criteria[slot])
         ahead, behind = jnp.split(near.normal * (near.slope / plane.slope), 2, 1)
         curvature = plane.along_surface(plane.along_surface((ahead - behind) / (2 * step)).T)
-        index = plane.index[0]
+        index = plane.beta[0]
         hazard = normal.density(0 * index) / normal.scaled_tail(jnp.abs(index))
         root = jnp.linalg.cholesky(identity + jnp.where(index < 0, -hazard, hazard) * curvature)
         beyond = normal.cdf(-jnp.abs(index)) * jnp.exp(-jnp.log(root.diagonal()).sum())

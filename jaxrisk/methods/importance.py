@@ -51,7 +51,7 @@ class ImportanceSampling(Method):
         self.pilot = None if pilot is None else checks.whole("pilot", pilot, least)
 
     def _plan(self, model: Model, n: int, allocation: Any) -> ImportancePlan:
-        strata = margin_strata("ImportanceSampling", model)
+        strata: list[Any] = margin_strata("ImportanceSampling", model)
         refuse_random("ImportanceSampling", allocation)
         strata = [stratum._replace(model=Weighted(stratum.model)) for stratum in strata]
         least, sets = self.sampler._least_rows(strata), self.sampler._sets(n)
@@ -69,7 +69,15 @@ class ImportanceSampling(Method):
         main = self.sampler._strata_plan(
             strata, n, None if optimal else allocation, shares_vary=True
         )
-        return ImportancePlan(main, self.sampler, least, each, optimal, main.n, main.blocks)
+        return ImportancePlan(
+            main=main,
+            sampler=self.sampler,
+            least=least,
+            pilot=each,
+            optimal=optimal,
+            n=main.n,
+            blocks=main.blocks,
+        )
 
     def _tune(self, model: Model, n: int, key: Any, pilot: Any, costs: Any, optimizer: Any) -> Any:
         raise TypeError(

@@ -69,7 +69,7 @@ def _open_regions(
         near = ((points - point[:, None]) ** 2).sum(0) < reach + len(points)
         return means.at[:, slot].set(point), live.at[slot].set(True), jnp.where(near, 0, weights)
 
-    state = regions.means, live, weights
+    state: tuple[jax.Array, ...] = regions.means, live, weights
     means, live, _ = lax.while_loop(lambda s: ~s[1].all() & (s[2] > 0).any(), open_one, state)
     return means, live
 

@@ -54,6 +54,11 @@ class ImportancePlan(Plan):
     blocks: int = eqx.field(static=True)
     runs_are_cheap: ClassVar[bool] = True
 
+    @property
+    def _groups(self) -> tuple[Any, ...]:
+        """Those of the main run, whose models are `Weighted`."""
+        return self.main.groups
+
     def start(self, key: jax.Array) -> State:
         proposals, found = self.survey(jax.random.fold_in(key, 1))
         replicates = self.main.replicates
@@ -68,7 +73,7 @@ class ImportancePlan(Plan):
         return State(proposals, found, rows, state)
 
     def survey(self, key: jax.Array) -> tuple[tuple[Proposal | None, ...], Findings]:
-        seed, groups = seed_of(key), lax.stop_gradient(self.main.groups)
+        seed, groups = seed_of(key), lax.stop_gradient(self._groups)
         width = max(group.models.model._dimension(False) for group in groups)
         proposals, parts = [], []
         for group in groups:
@@ -110,7 +115,7 @@ class ImportancePlan(Plan):
         return self._fitted(proposals).explain(dataclasses.replace(evidence, witness=witness))
 
     def locate(self, usage: Usage) -> str:
-        groups = [dataclasses.replace(g, models=g.models.model) for g in self.main.groups]
+        groups = [dataclasses.replace(g, models=g.models.model) for g in self._groups]
         return locate_nan(groups, self.main.names, usage)
 
     def _fit(
@@ -125,7 +130,7 @@ class ImportancePlan(Plan):
     def _fitted(self, proposals: tuple[Proposal | None, ...]) -> StrataPlan:
         groups = tuple(
             dataclasses.replace(group, models=dataclasses.replace(group.models, proposal=proposal))
-            for group, proposal in zip(self.main.groups, proposals, strict=True)
+            for group, proposal in zip(self._groups, proposals, strict=True)
         )
         return dataclasses.replace(self.main, groups=groups)
 

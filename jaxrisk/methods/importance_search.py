@@ -1,6 +1,6 @@
 """Finds a model's failure regions by waves of design-point searches, until few can be left."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,10 +51,11 @@ def find_regions(
         ends, usage = design_points.search(model, points, _TOLERANCE, _STEPS, budget)
         # A point on the surface will do even if the search is stuck there, as it is at a corner.
         arrived = jnp.abs(ends.gap) < 0.25
-        new = jnp.where(arrived, ends.point - ends.gap * ends.normal, 0)
-        new = new, design_points.criteria_of(model, starts), arrived
+        feet = jnp.where(arrived, ends.point - ends.gap * ends.normal, 0)
+        new: tuple[Any, ...] = feet, design_points.criteria_of(model, starts), arrived
         centres, criteria, votes = (
-            jnp.concatenate(pair, -1, pair[0].dtype) for pair in zip(census, new, strict=False)
+            jnp.concatenate([old, own], -1, old.dtype)
+            for old, own in zip(census[:3], new, strict=True)
         )
         distances = length(centres)
         masses = jnp.where(votes > 0, normal.cdf(-distances), 0)

@@ -83,19 +83,19 @@ class SubsetSimulation(Method):
         most = max(block_rows(columns) // width, 1)
         batch = max(b for b in range(1, min(most, self.replicates) + 1) if self.replicates % b == 0)
         return SubsetPlan(
-            no_derivative(groups, _NO_GRADIENT),
-            probabilities,
-            live,
-            weights,
-            self.replicates,
-            batch,
-            width,
-            scouts,
-            min(share // level, _LEVELS[1]),
-            n,
-            len(strata) * self.replicates // batch,
-            names,
-            criterion_names,
+            groups=no_derivative(groups, _NO_GRADIENT),
+            probabilities=probabilities,
+            live=live,
+            weights=weights,
+            replicates=self.replicates,
+            batch=batch,
+            width=width,
+            scouts=scouts,
+            levels=min(share // level, _LEVELS[1]),
+            n=n,
+            blocks=len(strata) * self.replicates // batch,
+            names=names,
+            criterion_names=criterion_names,
         )
 
     def _tune(self, model: Model, n: int, key: Any, pilot: Any, costs: Any, optimizer: Any) -> Any:

@@ -119,6 +119,6 @@ def descend(
         found = Descent(found.hits.at[number].set(own.hits), own.criteria, own.usage)
         return starts, own.hits > 0, found
 
-    counts = (jnp.zeros(len(axis), jnp.int32) for axis in (ladder.strides, ladder.units))
-    state = Chains.unplaced(model, width), True, Descent(*counts, Usage.none(columns))
+    hits, criteria = (jnp.zeros(len(axis), jnp.int32) for axis in (ladder.strides, ladder.units))
+    state = Chains.unplaced(model, width), True, Descent(hits, criteria, Usage.none(columns))
     return lax.fori_loop(jnp.int32(0), ladder.depth, level, state)[2]

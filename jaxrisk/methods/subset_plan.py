@@ -93,6 +93,7 @@ class SubsetPlan(Plan):
         def run(number: int) -> Descent:
             group = self.groups[number]
             member = position - int(ends[number]) + len(group.strata)
+            model: Any
             model, ladder = take((group.models, state.ladders[number]), member)
             sizes = self.width, state.chains[stratum], state.steps[stratum]
 

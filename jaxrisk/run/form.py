@@ -115,7 +115,7 @@ def _labelled(model: Any, found: Found) -> Approximation:
 
     return Approximation(
         found.value,
-        found.index,
+        found.beta,
         found.regions,
         found.usage.runs,
         found.second_order,

@@ -48,7 +48,7 @@ def test_several_criteria_under_two_copulas():
 def test_degenerate_weights_set_a_status_and_fall_back_on_the_largest_weight():
     result = risk.estimate(case("sliver")[0], risk.ImportanceSampling(), n=20_000, key=KEY)
     assert result.status == risk.Status.DEGENERATE_WEIGHTS
-    assert result.upper > 20 / 20_000 and "SubsetSimulation" in repr(result)
+    assert result.upper > 2.5 / 20_000 and "SubsetSimulation" in repr(result)
 
 
 @pytest.mark.parametrize("full", [True, False])

@@ -100,3 +100,9 @@ def test_bad_arguments_are_refused_with_the_cause(method):
     assert method._plan(model, refusal.value.least, None).n <= refusal.value.least
     with pytest.raises(TooFewRuns):
         method._plan(model, refusal.value.least - 1, None)
+
+
+@each_method
+def test_a_model_of_constants_is_exact(method):
+    result = risk.estimate(risk.Scenario(1.0, 2.0), method, n=2000, key=KEY)
+    assert (result.value, result.upper, result.status) == (0, 0, Status.OK)

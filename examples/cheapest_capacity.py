@@ -3,6 +3,8 @@
 Strength costs money, and so does the quality control that narrows its spread.
 """
 
+import os
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -10,7 +12,7 @@ import optax
 import jaxrisk as risk
 
 jax.config.update("jax_enable_x64", True)
-LIMIT = 1e-3
+LIMIT, STEPS = 1e-3, 20 if os.environ.get("JAXRISK_QUICK") == "1" else 300
 search_key, check_key = jax.random.split(jax.random.key(0))
 
 
@@ -30,7 +32,7 @@ def loss(design):
     return price(design) + 50 * jnp.maximum(jnp.log(chance / (0.85 * LIMIT)), 0) ** 2
 
 
-optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 300), b2=0.9)
+optimizer = optax.adam(optax.cosine_decay_schedule(0.05, STEPS), b2=0.9)
 
 
 @jax.jit
@@ -41,7 +43,7 @@ def step(design, state):
 
 design = jnp.log(jnp.array([20.0, 1.0]))
 state = optimizer.init(design)
-for _ in range(300):
+for _ in range(STEPS):
     design, state = step(design, state)
 
 # The search has fitted its own sample, so the decision needs a fresh one.

@@ -80,6 +80,7 @@ class ImportanceSampling(Method):
         )
 
     def _tune(self, model: Model, n: int, key: Any, pilot: Any, costs: Any, optimizer: Any) -> Any:
+        margin_strata("ImportanceSampling", model)
         raise TypeError(
             "ImportanceSampling fits a new proposal in every run, so it tunes its shares there "
             'too: pass allocation="optimal" to the verb'

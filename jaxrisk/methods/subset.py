@@ -99,6 +99,7 @@ class SubsetSimulation(Method):
         )
 
     def _tune(self, model: Model, n: int, key: Any, pilot: Any, costs: Any, optimizer: Any) -> Any:
+        margin_strata("SubsetSimulation", model)
         raise TypeError(
             "SubsetSimulation places new levels in every run, so it tunes its shares there too: "
             'pass allocation="optimal" to the verb'

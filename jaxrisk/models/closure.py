@@ -29,7 +29,9 @@ def split_leaves(function: Callable) -> tuple[list[Any], Rebuild]:
 def split_captured(function: Callable) -> tuple[list[Any], Rebuild]:
     """The floats that a plain function names in its closure, its defaults or its module."""
     if type(function) is functools.partial:
-        return split_leaves(jax.tree_util.Partial(function.func, *function.args, **function.keywords))
+        return split_leaves(
+            jax.tree_util.Partial(function.func, *function.args, **function.keywords)
+        )
     if not isinstance(function, types.FunctionType):
         return split_leaves(function)
     code, cells = function.__code__, function.__closure__ or ()
@@ -47,7 +49,9 @@ def split_captured(function: Callable) -> tuple[list[Any], Rebuild]:
             code,
             function.__globals__ | names if names else function.__globals__,
             function.__name__,
-            tuple(new.get(("default", i), old) for i, old in enumerate(function.__defaults__ or ())),
+            tuple(
+                new.get(("default", i), old) for i, old in enumerate(function.__defaults__ or ())
+            ),
             tuple(
                 types.CellType(new["cell", i]) if ("cell", i) in new else cell
                 for i, cell in enumerate(cells)

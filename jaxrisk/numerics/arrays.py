@@ -66,7 +66,10 @@ def take(tree: Tree, index: Any) -> Tree:
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these is a JAX array, otherwise NumPy, which needs no compilation."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def held(tree: Tree) -> Tree:

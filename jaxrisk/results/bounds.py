@@ -51,13 +51,14 @@ def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
     normal, student = normal_quantile(tail), t_quantile(strata.freedom, tail)
     if bound == "clt":
         std_error, rise = _plain(strata, found.totals, normal, student)
-        fall = rise
+        fall, jumps = rise, may_jump(strata)
     else:
         std_error = _in_quadrature(strata, strata.std_error)
         sides = jax.tree.map(lambda *both: xp.array(both), strata, _mirrored(strata))
         rounding = sampled * _ROUNDING * np.finfo(float_type()).eps * abs(held(value))
-        widths = _in_quadrature(strata, _rise(sides, tail, normal, student))
-        rise, fall = xp.maximum(widths, rounding)
+        either = may_jump(sides)
+        widths = _in_quadrature(strata, _rise(sides, either, tail, normal, student))
+        (rise, fall), jumps = xp.maximum(widths, rounding), either[0]
     lower, upper, status = value - fall, value + rise + found.unresolved, found.status
     if found.is_probability:
         # Probabilities that sum to 1 may round to a little more; the derivative is not clipped.
@@ -65,7 +66,7 @@ def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
         blind = (upper == 0) & sampled & (bound != "clt")
         lower = xp.minimum(xp.maximum(lower, 0), value)
         upper = xp.where(blind, 1, xp.minimum(upper, 1))
-        status = xp.maximum(status, _status(strata, value))
+        status = xp.maximum(status, _status(strata, jumps, value))
     broken = (found.invalid > 0) | xp.isnan(value)
     spoil = xp.where(broken, np.nan, 1.0)  # a factor, so that a derivative is NaN too
     status = xp.where(broken, int(Status.NON_FINITE), status).astype(np.int32)
@@ -84,9 +85,9 @@ def _plain(strata: Strata, totals: Any, normal: Any, student: Any) -> tuple[Any,
     return error, error * xp.where(runs | ~_is_sampled(strata), normal, student).max(-1)
 
 
-def _rise(strata: Strata, tail: Any, normal: Any, student: Any) -> Any:
+def _rise(strata: Strata, jumps: Any, tail: Any, normal: Any, student: Any) -> Any:
     """How far each stratum's upper bound lies above its mean."""
-    xp, mean, jumps = namespace(student), strata.rows.mean, may_jump(strata)
+    xp, mean = namespace(student), strata.rows.mean
     skew_term = xp.maximum(strata.skewness, 0) * (2 * student**2 + 1) / 6  # Cornish and Fisher's
     smooth = strata.std_error * (student + skew_term)
     # Means of a positive quantity with no ceiling are closer to normal on a log scale.
@@ -150,10 +151,10 @@ def _mirrored(strata: Strata) -> Strata:
     )
 
 
-def _status(strata: Strata, value: Any) -> Any:
+def _status(strata: Strata, jumps: Any, value: Any) -> Any:
     xp = namespace(value)
     unseen = divide(strata.ceiling - strata.rows.mean, strata.rows.size)
-    errors = xp.hypot(strata.std_error, xp.where(may_jump(strata), unseen, 0))
+    errors = xp.hypot(strata.std_error, xp.where(jumps, unseen, 0))
     status = (_in_quadrature(strata, errors) > _DOUBTFUL * value) * int(Status.FEW_SAMPLES)
     return xp.where((value == 0) & _is_sampled(strata).any(-1), int(Status.NO_FAILURES), status)
 

@@ -1,9 +1,9 @@
 """The answer of every verb."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,9 @@ class Part(NamedTuple):
     share: Any
 
 
-class Estimate(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
     """A failure probability, with bounds and a status. Print it for a report.
 
     Under `grad`, the bounds move with `value`: their widths and `std_error` are held fixed.
@@ -59,7 +61,7 @@ class Estimate(eqx.Module):
     lower: jax.Array
     upper: jax.Array
     confidence: Any
-    bound: str = eqx.field(static=True)
+    bound: str = dataclasses.field(metadata={"static": True})
     n: Any
     cost: Any
     history: dict[str, np.ndarray] | None

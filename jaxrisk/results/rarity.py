@@ -13,8 +13,8 @@ _ENOUGH = 9.99  # ten rows, with room for rounding
 
 def effective_rows(rows: Tally, base: Any = 0.0) -> Any:
     """(Σy)² / Σy², with y measured from `base`. For y in {0, 1} it is the number of failures."""
-    total = divide(held(rows.mean) - base, rows.scale) * rows.size
-    return divide(total**2, rows.second + divide(total**2, rows.size))
+    squared_mean = divide(held(rows.mean) - base, rows.scale) ** 2 * rows.size
+    return divide(squared_mean * rows.size, rows.second + squared_mean)
 
 
 def is_thin(rows: Tally, base: Any = 0.0) -> Any:
@@ -23,8 +23,8 @@ def is_thin(rows: Tally, base: Any = 0.0) -> Any:
 
 def is_two_valued(rows: Tally) -> Any:
     """Whether few rows lie between the extremes, as where a response rises too steeply to see."""
-    below = divide(rows.mean - rows.smallest, rows.scale)
-    above = divide(rows.largest - rows.mean, rows.scale)
+    mean, unit = rows.mean, divide(1.0, rows.scale)
+    below, above = (mean - rows.smallest) * unit, (rows.largest - mean) * unit
     between = 4 * divide(rows.size * below * above - rows.second, (below + above) ** 2)
     # In a long run that difference is itself only as good as the rounding of its terms.
     return between < _ENOUGH / 2 + 256 * np.finfo(float_type()).eps * rows.second

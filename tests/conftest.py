@@ -1,12 +1,15 @@
+import gc
 import os
 
 import jax
 import pytest
 
 # The tests spend most of their time compiling, and JAX 0.10 still has a quicker code generator.
-if jax.__version_info__ < (0, 11):
+if jax.__version_info__ < (0, 11) and os.getenv("JAXRISK_FULL") != "1":
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.getenv("XLA_FLAGS", "")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(200_000, 20, 100)  # traced programs fill the heap, and are slow to walk
 
 
 @pytest.fixture
@@ -17,9 +20,8 @@ def float32():
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture
-def unoptimised():
-    """Compile twice as fast and run ten times as slowly, for tests with little to run."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    """Unoptimised code compiles twice as fast and runs ten times as slowly."""
+    wanted = request.node.get_closest_marker("optimised") or os.getenv("JAXRISK_FULL") == "1"
+    jax.config.update("jax_disable_most_optimizations", not wanted)

@@ -15,7 +15,6 @@ import jaxrisk
 from tests.test_api import public_objects
 
 matplotlib.use("agg")
-pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))

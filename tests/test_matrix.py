@@ -15,7 +15,6 @@ import jaxrisk as risk
 from jaxrisk import systems
 from tests.helpers import KEY, SMOOTH, smooth, smooth_truth
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 Z, N = risk.Normal(0, 1), 10_000
 PARTS = systems.Independent(0.1)
 MODELS = {

@@ -210,8 +210,8 @@ class StrataPlan(Plan):
         chances = jnp.asarray(self.probabilities)
         # The rarest are drawn first, so that none is a difference of nearly equal numbers.
         rising = jnp.argsort(chances)
-        shape = self.replicates, len(self.names)
-        counts = jax.random.multinomial(key, float(total), chances[rising], shape=shape)
+        chances = jnp.tile(chances[rising], (self.replicates, 1))
+        counts = jax.random.multinomial(key, jnp.full(self.replicates, float(total)), chances)
         counts = counts.astype(jnp.int32)
         counts = counts.at[:, -1].add(total - counts.sum(1, dtype=jnp.int32))
         return counts.T[jnp.argsort(rising)]

@@ -10,6 +10,7 @@ EXACT = {
 
 
 @pytest.mark.parametrize("problem", EXACT)
+@pytest.mark.optimised
 def test_the_eight_probabilities(problem):
     for threshold, exact in EXACT[problem].items():
         model = risk.catalog.zeeb_burns(problem, threshold)

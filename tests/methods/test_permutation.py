@@ -114,6 +114,7 @@ def test_performance_names_a_state_that_has_no_value():
         risk.estimate(rare_loss(38.5), n=20, key=KEY)
 
 
+@pytest.mark.optimised
 def test_variances_are_the_papers():
     for q, variance in [(0.5, 0.0390625), (0.1, 9.08042e-4)]:
         result = risk.estimate(bridge(q), PLAIN, n=50_000, key=KEY)
@@ -140,6 +141,7 @@ def test_many_unequal_components_agree_with_a_convolution():
         (grid, [2.444341e-2, 2.040312e-4, 2.004003e-6, 2.000004e-12]),
     ],
 )
+@pytest.mark.optimised
 def test_networks_reach_their_exact_values_with_a_tight_bound(network, values):
     result = risk.estimate(network(failure=1e-6), n=1_000_000, key=KEY)
     assert_agrees(result, values[-1])
@@ -157,6 +159,7 @@ def experiments(model, n, count):
     return jax.device_get(run(jax.random.split(KEY, count)))
 
 
+@pytest.mark.optimised
 def test_bound_covers_and_status_warns_when_the_smallest_cuts_are_seldom_drawn():
     results = experiments(dodecahedron(1e-6), 1000, 200)
     assert (results.value < 1e-20).mean() > 0.5

@@ -22,6 +22,7 @@ def run(name, method):
 
 @each_method
 @pytest.mark.parametrize("name", [n for n, (_, p) in CASES.items() if p and 1e-20 < p < 0.5])
+@pytest.mark.optimised
 def test_the_value_the_error_and_the_bounds_hold(name, method):
     model, truth = case(name)
     found = repeat(model, method, N, 50)

@@ -6,6 +6,7 @@ from tests.helpers import BLACKOUT
 from tests.methods.rare_cases import assert_calibrated, repeat
 
 
+@pytest.mark.optimised
 def test_conditioning_cuts_the_blackouts_variance_two_thousand_times():
     found = repeat(risk.catalog.station_blackout(), risk.Sobol(), 20_480, 60)
     assert_calibrated(found, BLACKOUT)

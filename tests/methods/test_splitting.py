@@ -62,6 +62,7 @@ def assert_near(result, exact, relative_error):
         ((1, 3, 2, 60), 1.301043e-18, 0.25),
     ],
 )
+@pytest.mark.optimised
 def test_the_defaults_agree_with_the_exact_tandem_queue(queue, exact, relative_error):
     result = risk.estimate(tandem_queue(*queue), n=150_000, key=KEY)
     assert_near(result, exact, relative_error)
@@ -90,6 +91,7 @@ def test_jumps_over_levels_and_finite_horizons(up, jump, horizon):
     assert_near(result, by_recursion(up, jump, horizon), 0.15)
 
 
+@pytest.mark.optimised
 def test_over_many_keys_it_is_unbiased_and_its_error_and_bounds_hold():
     # With a horizon, the chance of going on depends on the state in which a level was entered.
     exact, experiments = by_recursion(0.45, 1, 41), 1000

@@ -55,6 +55,7 @@ HARD = [(3, 1), (4, 2), (0, 1), (3, 0.5), (2, 0.1), (1.335, 0.003), (4, 0.5), (6
 
 
 @pytest.mark.parametrize("method", [risk.MonteCarlo(), risk.LatinHypercube()], ids=repr)
+@pytest.mark.optimised
 def test_both_sides_cover_smooth_responses_of_every_steepness(method):
     @jax.jit
     def bounds(model):

@@ -80,7 +80,10 @@ risk.estimate_until(model, key=jax.random.key(0), max_n=1e9, rtol=1e-9, checkpoi
             time.sleep(0.02)
         child.kill()
     assert json.loads(path.read_text())["state"]["rounds"] >= 3
-    assert until(path, max_n=16_000).to_dict() == until(None, max_n=16_000).to_dict()
+    # The two processes are compiled with other options, so they round differently.
+    resumed, unbroken = (until(file, max_n=16_000).history for file in (path, None))
+    for name in unbroken:
+        assert resumed[name] == pytest.approx(unbroken[name], rel=1e-10)
 
 
 def test_another_calls_checkpoint_is_refused_and_left_alone(tmp_path):

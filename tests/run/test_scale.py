@@ -37,6 +37,7 @@ def test_one_two_and_eight_devices_agree():
         assert row[name] == pytest.approx(table.rows[0][name], rel=1e-9)
 
 
+@pytest.mark.optimised
 def test_float32_sums_stay_accurate_over_a_hundred_million_rows(float32):
     result = risk.estimate(smooth(), n=10**8 + 10, key=KEY)
     assert result.n == 10**8 + 10

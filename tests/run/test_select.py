@@ -70,6 +70,7 @@ def test_the_probability_of_being_best(means, errors, exact):
 
 
 @pytest.mark.parametrize("strategy", ["equal", "ocba", "joint"])
+@pytest.mark.optimised
 def test_it_picks_the_safest_queue_within_the_budget(strategy):
     found = risk.select_best(queues(1.85, 1.9, 1.5), budget=8e6, key=KEY, strategy=strategy)
     costs = np.array([estimate.cost for estimate in found.estimates])

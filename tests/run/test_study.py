@@ -23,6 +23,7 @@ def blackout_row(method, n=400, **options):
 
 
 @pytest.mark.parametrize("name", PAPER)
+@pytest.mark.optimised
 def test_the_smallest_cells_of_the_papers_table_under_both_bounds(name):
     method, half_width, coverage, variance = PAPER[name]
     plain, robust = blackout_row(method, bound="clt"), blackout_row(method)
@@ -35,6 +36,7 @@ def test_the_smallest_cells_of_the_papers_table_under_both_bounds(name):
         assert robust["half_width"] <= 1.2 * plain["half_width"]
 
 
+@pytest.mark.optimised
 def test_random_allocation_is_simple_random_sampling():
     row = blackout_row(risk.MonteCarlo(conditional=False), allocation="random")
     variance = BLACKOUT * (1 - BLACKOUT) / 400
@@ -43,6 +45,7 @@ def test_random_allocation_is_simple_random_sampling():
     assert row["coverage"] >= 0.94
 
 
+@pytest.mark.optimised
 def test_a_tuned_run_is_unbiased_covers_and_beats_equal_shares():
     row = blackout_row(None, n=6400, allocation="optimal", experiments=1500)
     assert abs(row["mean"] - BLACKOUT) < 4 * np.sqrt(row["variance"] / 1500)

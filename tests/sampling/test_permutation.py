@@ -52,6 +52,7 @@ def test_every_pair_of_rows_is_placed_uniformly(size):
 
 
 @pytest.mark.parametrize("size", [*range(2, 21), 63, 64, 100, 640])
+@pytest.mark.optimised
 def test_the_variance_is_that_of_a_truly_random_permutation(size):
     """Hoeffding: Σ a[π(i), σ(i)] has variance Σ d² / (n − 1), where d is a doubly centred."""
     width, count = (20, 40_000) if size <= 20 else (640, 8000)

@@ -94,20 +94,21 @@ class PointMethod(Method):
         rows = None if weights is None else self._share(weights, total, least)
         groups, criterion_names = self._groups(strata)
         # Shapes must not follow the probabilities, or new ones would compile again.
-        known = not (shares_vary or rows is None or is_traced(rows) or weights is probabilities)
-        tiling = _tiling(groups, rows if known else None, total, replicates)
+        fixed = None if shares_vary or is_traced(rows) or weights is probabilities else rows
+        tiling = _tiling(groups, fixed, total, replicates)
+        smallest = 1 if fixed is None else int(fixed[least > 0].min())
         return StrataPlan(
-            groups,
-            probabilities,
-            rows,
-            self._point_set().for_sizes(int(rows[least > 0].min()) if known else 1),
-            replicates,
-            tiling,
-            total * replicates,
-            tiling.blocks,
-            names,
-            criterion_names,
-            _rare_remedy(strata[0].model),
+            groups=groups,
+            probabilities=probabilities,
+            rows=rows,
+            point_set=self._point_set().for_sizes(smallest),
+            replicates=replicates,
+            tiling=tiling,
+            n=total * replicates,
+            blocks=tiling.blocks,
+            names=names,
+            criterion_names=criterion_names,
+            rare_remedy=_rare_remedy(strata[0].model),
         )
 
     def _groups(self, strata: list[Stratum]) -> tuple[tuple[Group, ...], tuple[Any, ...]]:

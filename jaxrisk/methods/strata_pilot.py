@@ -77,7 +77,9 @@ def tuned_plan(method: Sampler, strata: list[Stratum], n: int) -> TunedPlan:
         raise TooFewRuns(n, 2 * needed, f"a pilot and a main run over {len(strata)} strata")
     pilot = pilot_plan(method, strata, n, None)
     main = method._strata_plan(strata, n - pilot.n, None, shares_vary=True)
-    return TunedPlan(method, pilot, main, least, pilot.n + main.n, main.blocks)
+    return TunedPlan(
+        method=method, pilot=pilot, main=main, least=least, n=pilot.n + main.n, blocks=main.blocks
+    )
 
 
 def pilot_plan(method: Sampler, strata: list[Stratum], n: int, size: int | None) -> StrataPlan:

@@ -36,7 +36,7 @@ def find_bounds(evidence: Evidence, tail: Any, bound: str) -> Bounds:
     found, tail = jax.tree.map(on_host, (found, tail))
     with np.errstate(all="ignore"):  # `where` discards what does not apply
         *numbers, status = _find_bounds(found, tail, bound)
-    return Bounds(*(np.asarray(number, float_type()) for number in numbers), status)
+    return Bounds._make([*(np.asarray(number, float_type()) for number in numbers), status])
 
 
 def on_host(leaf: Any) -> np.ndarray:

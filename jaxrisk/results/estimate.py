@@ -171,5 +171,7 @@ def conclude(evidence: Evidence, confidence: Any, bound: str, spent: float = 1.0
     n, cost = evidence.n, evidence.n if evidence.cost is None else evidence.cost
     if not is_traced(found):
         n, cost = int(n), int(cost)
-    numbers = _as_arrays(found[:4])
-    return Estimate(*numbers, confidence, bound, n, cost, None, found.status, tail, evidence)
+    value, error, lower, upper = _as_arrays(found[:4])
+    return Estimate(
+        value, error, lower, upper, confidence, bound, n, cost, None, found.status, tail, evidence
+    )

@@ -175,4 +175,4 @@ def _is_sound(found: Evidence) -> bool:
 
 def _resume(state: dict[str, Any], plan_of: Callable[[int], Plan], key: jax.Array) -> _Run:
     like = jax.eval_shape(run_plan, plan_of(state["last"]), key)
-    return _Run(**state | {"evidence": restore_evidence(state["evidence"], like)})
+    return dataclasses.replace(_Run(**state), evidence=restore_evidence(state["evidence"], like))

@@ -51,7 +51,7 @@ class PointSet(eqx.Module):
 
 @jax.jit(static_argnums=(2, 3))
 def _whole(point_set: PointSet, key: jax.Array, n: int, d: int) -> jax.Array:
-    sizes = np.full(1, n, np.uint32)
+    sizes = jnp.full(1, n, np.uint32)
     keys = point_set.keys(threefry(seed_of(key), jnp.arange(d)[:, None]), sizes)
     keys, sizes = jax.tree.map(lambda leaf: leaf[..., None], (keys, sizes))
     tails = point_set.tails(keys, jnp.arange(n, dtype=np.uint32)[None], sizes)

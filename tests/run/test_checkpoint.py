@@ -51,6 +51,23 @@ def test_a_run_resumes_after_ctrl_c_with_the_answer_of_an_unbroken_one(
     assert [entry.name for entry in tmp_path.iterdir()] == ["run.json"]
 
 
+@pytest.mark.parametrize("kind", ["system", "process"])
+def test_levels_costs_and_signatures_survive_a_resumption(kind, tmp_path, monkeypatch):
+    model = risk.catalog.bridge() if kind == "system" else risk.catalog.tandem_queue(1, 2, 2, 8)
+    method = risk.Permutation() if kind == "system" else risk.Splitting([3, 5])
+    monkeypatch.setattr(type(method), "_first_round", 4000)
+    options = {"method": method, "allocation": None if kind == "system" else "equal"}
+    for max_n in 4000, 8000, 12_000, 12_000:
+        resumed = until(tmp_path / "run.json", model, max_n=max_n, **options)
+    unbroken = until(None, model, **options)
+    assert resumed.to_dict() == unbroken.to_dict()
+    assert len(resumed.history["n"]) == 3
+    if kind == "system":
+        assert resumed.signature.failure_probability(0.2) == unbroken.signature.failure_probability(
+            0.2
+        )
+
+
 def test_a_study_resumes(tmp_path, monkeypatch):
     unbroken, path = study(None), tmp_path / "study.json"
     seen = interrupt_after(1, monkeypatch)

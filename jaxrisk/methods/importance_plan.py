@@ -13,9 +13,9 @@ from jax import lax
 from jaxrisk.methods.base import Plan
 from jaxrisk.methods.importance_pilot import Findings, run_pilot
 from jaxrisk.methods.importance_proposal import Proposal, shifted_columns
-from jaxrisk.methods.normal_space import Usage, by_stratum, locate_nan, map_strata, with_long_tail
+from jaxrisk.methods.normal_space import Usage, locate_nan, map_strata, with_long_tail
 from jaxrisk.methods.point_method import PointMethod
-from jaxrisk.methods.strata_plan import Group, StrataPlan
+from jaxrisk.methods.strata_plan import Group, StrataPlan, by_stratum
 from jaxrisk.models.scenario import MarginModel
 from jaxrisk.numerics.arrays import divide
 from jaxrisk.numerics.random import Seed, branch, seed_of

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.methods.base import Unsuited
+from jaxrisk.methods.strata_plan import first_input, nan_place
 from jaxrisk.models.base import Model, PointModel
 from jaxrisk.models.scenario import MarginModel
 from jaxrisk.models.stratified import Mixture, Stratum, strata_of
@@ -111,12 +112,6 @@ class Usage(NamedTuple):
         return self._replace(witness=jnp.pad(self.witness, (0, columns - len(self.witness))))
 
 
-def by_stratum(groups: Sequence[Any], parts: Sequence[Any]) -> Any:
-    """Join a pytree for each group into one whose leading axis follows the model's strata."""
-    order = np.argsort(np.concatenate([group.strata for group in groups]))
-    return jax.tree.map(lambda *own: jnp.concatenate(own)[order], *parts)
-
-
 def map_strata(function: Any, *arguments: Any) -> Any:
     """`lax.map` over the strata of a group. Each makes only the steps that it needs."""
     if len(jax.tree.leaves(arguments)[-1]) == 1:
@@ -127,7 +122,7 @@ def map_strata(function: Any, *arguments: Any) -> Any:
 def show_input(model: MarginModel, scores: Any) -> Any:
     """What the user's function received at some scores, in plain Python types."""
     points = as_points(jnp.asarray(scores)[: model._dimension(False), None])
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., 0].tolist(), model._inputs_at(points))
+    return first_input(model, points)
 
 
 def locate_nan(groups: Sequence[Any], names: Sequence[Hashable], usage: Usage) -> str:
@@ -135,8 +130,7 @@ def locate_nan(groups: Sequence[Any], names: Sequence[Hashable], usage: Usage) -
     stratum = int(np.argmax(usage.invalid))
     group = next(group for group in groups if stratum in group.strata)
     shown = show_input(take(group.models, group.strata.index(stratum)), usage.witness[stratum])
-    where = f" in scenario {names[stratum]!r}" if len(names) > 1 else ""
-    return f"{where} at the input {shown}"
+    return nan_place(names, stratum, shown)
 
 
 def refuse_random(user: str, allocation: Any) -> None:

@@ -1,7 +1,7 @@
 """Stratified sampling from replicated point sets: the plan behind every point-set method."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -139,11 +139,11 @@ class StrataPlan(Plan):
         )
 
     def finish(self, state: State, statistics: Statistics) -> Evidence:
-        def by_stratum(leaf: jax.Array) -> jax.Array:
+        def in_model_order(leaf: jax.Array) -> jax.Array:
             shape = len(self.names), self.replicates, *leaf.shape[1:]
             return leaf.reshape(shape)[np.argsort(self.order)]
 
-        sets, criteria, invalid, _ = jax.tree.map(by_stratum, statistics)
+        sets, criteria, invalid, _ = jax.tree.map(in_model_order, statistics)
         probabilities, names, known = jnp.asarray(self.probabilities), self.names, self._known()
         if self.rows is None:
             sets, criteria = (
@@ -187,10 +187,8 @@ class StrataPlan(Plan):
             jnp.array([position]), marks[position].reshape(1, 1) - 1, jnp.ones((1, 1), bool)
         )
         model, points = take(StrataPlan.points(self, state, number, tiles), 0)
-        inputs = model._inputs_at(points)
-        shown = jax.tree.map(lambda leaf: np.asarray(leaf)[..., 0].tolist(), inputs)
-        where = f" in scenario {self.names[stratum]!r}" if len(self.names) > 1 else ""
-        return self.nan_error(evidence, f"{where} at the input {shown}")
+        shown = first_input(model, points)
+        return self.nan_error(evidence, nan_place(self.names, stratum, shown))
 
     def _known(self) -> dict[str, Any]:
         """The limits of each stratum's response."""
@@ -202,7 +200,7 @@ class StrataPlan(Plan):
             )(group.models)
             exact = np.full(len(group.strata), group.dimension == 0)
             parts.append({**limits._asdict(), "exact": exact})
-        return jax.tree.map(lambda *own: jnp.concatenate(own)[np.argsort(self.order)], *parts)
+        return by_stratum(self.groups, parts)
 
     def _draw_sizes(self, key: jax.Array) -> jax.Array:
         """(stratum, replicate) multinomial counts, as if each run drew its own scenario."""
@@ -215,3 +213,20 @@ class StrataPlan(Plan):
         counts = counts.astype(jnp.int32)
         counts = counts.at[:, -1].add(total - counts.sum(1, dtype=jnp.int32))
         return counts.T[jnp.argsort(rising)]
+
+
+def by_stratum(groups: Sequence[Group], parts: Sequence[Any]) -> Any:
+    """Join a pytree for each group into one whose leading axis follows the model's strata."""
+    order = np.argsort(np.concatenate([group.strata for group in groups]))
+    return jax.tree.map(lambda *own: jnp.concatenate(own)[order], *parts)
+
+
+def first_input(model: PointModel, points: Points) -> Any:
+    """What the user's function received at the first row, in plain Python types."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., 0].tolist(), model._inputs_at(points))
+
+
+def nan_place(names: Sequence[Hashable], stratum: int, shown: Any) -> str:
+    """The example for `Plan.nan_error`."""
+    where = f" in scenario {names[stratum]!r}" if len(names) > 1 else ""
+    return f"{where} at the input {shown}"

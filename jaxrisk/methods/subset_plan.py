@@ -12,8 +12,8 @@ from jax import lax
 
 from jaxrisk.allocation.shares import apportion
 from jaxrisk.methods.base import Plan
-from jaxrisk.methods.normal_space import Usage, by_stratum, locate_nan, map_strata, with_long_tail
-from jaxrisk.methods.strata_plan import Group
+from jaxrisk.methods.normal_space import Usage, locate_nan, map_strata, with_long_tail
+from jaxrisk.methods.strata_plan import Group, by_stratum
 from jaxrisk.methods.subset_chains import Descent, Ladder, descend
 from jaxrisk.methods.subset_pilot import STEPS, Survey, place_levels
 from jaxrisk.numerics.arrays import divide, float_type, take

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import divide, float_type, is_traced
+from jaxrisk.numerics.arrays import divide, float_type, host_or_trace, is_traced
 
 
 class Budget(NamedTuple):
@@ -32,7 +32,7 @@ class Budget(NamedTuple):
         }
         for name, value in entries.items():
             try:
-                entries[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
+                entries[name] = host_or_trace(value).broadcast_to(value, shape)
             except ValueError:
                 raise ValueError(
                     f"{name} has shape {np.shape(value)}, but the counts have shape {shape}"
@@ -96,7 +96,7 @@ def round_counts(
     """
     counts = checks.non_negative("counts", counts)
     limits = Budget.checked(np.shape(counts), budget, costs, least, most)
-    whole = (limits.least + (-limits.least) % 1, _floor(limits.most))
+    whole = (limits.least + (-limits.least) % 1, host_or_trace(limits.most).floor(limits.most))
     limits = Budget.checked(np.shape(counts), budget, costs, *whole)
     # Past this a float cannot tell one count from the next, and the budget could be broken.
     largest = 2.0 ** (np.finfo(float_type()).nmant - 1)
@@ -106,10 +106,6 @@ def round_counts(
             f"{largest:.3g} exactly: enable float64 or lower the budget"
         )
     return round_within(counts, limits)
-
-
-def _floor(values: Any) -> Any:
-    return (jnp if is_traced(values) else np).floor(values)
 
 
 @jax.jit

@@ -124,7 +124,7 @@ def _search(
         better = (value < search.lowest) | (search.step == 0)
         lowest = jnp.where(better, value, search.lowest)
         share = jnp.asarray(window, counts.dtype)[search.step] * scale
-        terms = elasticity, value, 1
+        terms: tuple[Any, ...] = elasticity, value, 1
         return _Search(
             search.step + 1,
             place(logs + update),

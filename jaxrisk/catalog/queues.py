@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.models.process import Process
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.arrays import host_or_trace
 
 Counts = tuple[jax.Array, jax.Array]
 
@@ -40,7 +40,7 @@ def tandem_queue(arrival: Any, first: Any, second: Any, capacity: Any) -> Proces
     arrival, first, second, capacity = (
         checks.scalar(name, checks.positive(name, value)) for name, value in given.items()
     )
-    xp: Any = jnp if is_traced((arrival, first, second)) else np
+    xp = host_or_trace((arrival, first, second))
     passing = xp.clip((first - second) / xp.maximum(second - arrival, 1e-9 * second), 0, 1)
     nearly_full = capacity - 0.5
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxrisk.numerics import checks, normal, random
-from jaxrisk.numerics.arrays import float_type, is_traced
+from jaxrisk.numerics import checks, normal
+from jaxrisk.numerics.arrays import is_traced, real
+from jaxrisk.sampling.point_sets import independent_points
 from jaxrisk.sampling.points import Points
 
 Shape = int | Sequence[int]
@@ -152,11 +153,7 @@ def _invert(law: Distribution, probability: jax.Array, from_above: Any) -> jax.A
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def draw(law: Any, key: jax.Array, columns: int, rows: int) -> jax.Array:
     """(quantity, row) draws from a distribution or a `Joint`."""
-    return law._transform(random_points(key, columns, rows))
-
-
-def real(x: Any) -> jax.Array:
-    return jnp.asarray(x, float_type())
+    return law._transform(independent_points(key, columns, rows))
 
 
 def show(value: Any) -> str:
@@ -169,10 +166,3 @@ def show(value: Any) -> str:
 def as_shape(shape: Shape) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, Sequence) else (shape,)
     return tuple(checks.whole("shape", size, least=0) for size in sizes)
-
-
-def random_points(key: jax.Array, columns: int, rows: int) -> Points:
-    """Independent uniform coordinates."""
-    seed = random.seed_of(key)
-    high, low = random.threefry(seed, jnp.arange(rows), jnp.arange(columns)[:, None])
-    return Points(jnp.where(low & 1, -0.5, 0.5) * random.fraction((high, low)))

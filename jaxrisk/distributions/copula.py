@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxrisk.distributions.base import real
 from jaxrisk.numerics import correlation as matrices
+from jaxrisk.numerics.arrays import real
 from jaxrisk.sampling.points import Points
 
 

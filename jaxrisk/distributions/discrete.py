@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrisk.distributions import parameters
-from jaxrisk.distributions.base import Distribution, real
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import namespace
+from jaxrisk.numerics.arrays import namespace, real
 from jaxrisk.sampling.points import Points
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrisk.distributions import parameters
-from jaxrisk.distributions.base import real, show
+from jaxrisk.distributions.base import show
 from jaxrisk.distributions.copula import Copula, independent_union
 from jaxrisk.distributions.gamma import gamma_quantile
+from jaxrisk.numerics import checks, normal, student, union_quadrature, union_sampling
 from jaxrisk.numerics import correlation as matrices
-from jaxrisk.numerics import normal, student, union_quadrature, union_sampling
-from jaxrisk.numerics.arrays import float_type, is_traced
+from jaxrisk.numerics.arrays import float_type, is_traced, real
 from jaxrisk.numerics.incomplete import log_gamma_ratio
 from jaxrisk.sampling.points import Points
 
@@ -136,7 +136,7 @@ def _checked(correlation: Any) -> Any:
     if float_type() == np.float32 and smallest < 1e-5:
         warnings.warn(
             f"correlation is too nearly singular for float32 (smallest eigenvalue {smallest:.3g}): "
-            'use float64, with jax.config.update("jax_enable_x64", True)',
+            f"{checks.USE_FLOAT64}",
             RuntimeWarning,
             stacklevel=4,
         )

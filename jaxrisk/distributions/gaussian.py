@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from jaxrisk.distributions import parameters
-from jaxrisk.distributions.base import Distribution, real
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics import checks, normal
-from jaxrisk.numerics.arrays import namespace
+from jaxrisk.numerics.arrays import namespace, real
 from jaxrisk.numerics.elementary import log
 from jaxrisk.sampling.points import Points
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.distributions.base import Distribution, Shape, as_shape, draw, real
+from jaxrisk.distributions.base import Distribution, Shape, as_shape, draw
 from jaxrisk.distributions.copula import Copula, independent_union
 from jaxrisk.distributions.discrete import Constant
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import group_alike, stack, take
+from jaxrisk.numerics.arrays import group_alike, real, stack, take
 from jaxrisk.sampling.points import Points
 
 

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxrisk.distributions.base import Distribution, real
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.discrete import Constant, Empirical
 from jaxrisk.distributions.joint import read_marginals
 from jaxrisk.numerics import correlation as matrices
-from jaxrisk.numerics.arrays import float_type, is_traced
+from jaxrisk.numerics.arrays import float_type, is_traced, real
+from jaxrisk.numerics.normal import score_limit
 from jaxrisk.sampling.points import Points
 
 _ORDERS = 400
@@ -85,7 +86,7 @@ def match_correlation(
 
 
 def _expand(label: str, law: Distribution, ranks: bool) -> _Expansion:
-    reach = 37.0 if float_type() == np.float64 else 12.5  # where the precision's tails end
+    reach = score_limit()
     scores = np.linspace(-reach, reach, _GRID)
     roots = np.exp(-(scores**2) / 4) * np.sqrt((scores[1] - scores[0]) / np.sqrt(2 * np.pi))
     if isinstance(law, Constant) or (isinstance(law, Empirical) and np.ptp(law.samples) == 0):

@@ -50,7 +50,7 @@ def warn_if_rounded(law: Any, location: Any, width: Any) -> None:
     if 0 < width < _LEAST_STEPS * np.finfo(np.float32).eps * abs(location):
         warnings.warn(
             f"float32 rounds away the spread of {law!r}, which is small beside its location: "
-            'use float64, with jax.config.update("jax_enable_x64", True), or move the origin',
+            f"{checks.USE_FLOAT64}, or move the origin",
             RuntimeWarning,
             stacklevel=4,
         )

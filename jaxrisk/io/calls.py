@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk.models.quantities import Names
 
 
-class Form(NamedTuple):
+class Convention(NamedTuple):
     """The layout of a function's argument and result. Arrays here have rows first."""
 
     keys: Names  # of the inputs, if they are a dict

@@ -18,6 +18,7 @@ from jaxrisk.io.recorded import REPLICATE, SCENARIO, Offline, every_input, offli
 from jaxrisk.io.stamp import Stamp
 from jaxrisk.io.table import MOST_BYTES, MOST_RUNS
 from jaxrisk.methods.base import Method
+from jaxrisk.methods.blocks import start
 from jaxrisk.methods.choice import choose_method, make_plan
 from jaxrisk.methods.strata_plan import State, StrataPlan
 from jaxrisk.methods.tiling import Tiles
@@ -151,7 +152,7 @@ def _pieces(
     plan: StrataPlan, key: jax.Array, offline: dict[int, Offline]
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """A stratum, and the replicates and (input, row) values of some of its rows, in order."""
-    state, order = _start(plan, key), plan.order
+    state, order = jax.jit(start)(plan, key), plan.order
     for index in range(plan.blocks):
         tiles, group = _tiles(plan, state, index)
         if plan.groups[int(group)].strata[0] not in offline:
@@ -163,11 +164,6 @@ def _pieces(
         for position in dict.fromkeys(strata.tolist()):
             own = strata == position
             yield position, sets[own] % plan.replicates + 1, values[:, own]
-
-
-@jax.jit
-def _start(plan: StrataPlan, key: jax.Array) -> State:
-    return plan.start(key)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.io.calls import Form
+from jaxrisk.io.calls import Convention
 from jaxrisk.io.runner import Runner, runner_of
 from jaxrisk.models.quantities import Names, Simulator
 from jaxrisk.numerics import checks
@@ -57,14 +57,14 @@ class External(Simulator):
     def _evaluate(self, inputs: Any, used: jax.Array, names: Names, count: int | None) -> jax.Array:
         keys = tuple(inputs) if isinstance(inputs, Mapping) else None
         values = inputs if keys is None else jnp.stack([inputs[key] for key in keys])
-        form = Form(keys, values.ndim == 1, names, count)
+        convention = Convention(keys, values.ndim == 1, names, count)
         rows = no_derivative(jnp.atleast_2d(values).T.astype(float_type()), _NO_GRADIENT)
         # Numbers cross as words: a precision chosen by a context manager does not reach the
         # callback's thread, where JAX would round them to float32.
         words = lax.bitcast_convert_type(rows, np.uint32).reshape(len(rows), -1)
         size = rows.dtype.itemsize // 4
         shape = jax.ShapeDtypeStruct((len(rows), (count or 1) * size), np.uint32)
-        call = functools.partial(_on_host, self.runner, form, rows.dtype)
+        call = functools.partial(_on_host, self.runner, convention, rows.dtype)
         used = jnp.broadcast_to(used, len(rows))
         # Under vmap, one call gets the whole block, and can spread it over the workers.
         found = jax.pure_callback(call, shape, words, used, vmap_method="broadcast_all")
@@ -80,12 +80,14 @@ class External(Simulator):
         return repr(self.runner)
 
 
-def _on_host(runner: Runner, form: Form, dtype: np.dtype, words: Any, used: Any) -> np.ndarray:
+def _on_host(
+    runner: Runner, convention: Convention, dtype: np.dtype, words: Any, used: Any
+) -> np.ndarray:
     used = np.asarray(used)
     rows = np.ascontiguousarray(np.asarray(words)[used]).view(dtype).astype(np.float64)
-    outputs = np.zeros((*used.shape, form.criteria or 1), dtype)
+    outputs = np.zeros((*used.shape, convention.criteria or 1), dtype)
     if len(rows):
-        found = runner.run(rows, form)
+        found = runner.run(rows, convention)
         with np.errstate(over="ignore"):  # beyond float32, a load is as good as infinite
             outputs[used] = found
     return outputs.view(np.uint32)

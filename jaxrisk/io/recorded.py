@@ -8,10 +8,9 @@ import jax
 
 from jaxrisk.io.header import RUN, loose
 from jaxrisk.methods.choice import choose_method
-from jaxrisk.models.base import PointModel
 from jaxrisk.models.quantities import Law, Names, Simulator, as_joint
 from jaxrisk.models.scenario import LimitState, Scenario
-from jaxrisk.models.stratified import Mixture, strata_of
+from jaxrisk.models.stratified import strata_of
 
 SCENARIO, REPLICATE = "scenario", "replicate"
 
@@ -81,8 +80,8 @@ def recorded_of(model: Any) -> Recorded | None:
 def offline_strata(model: Any) -> dict[int, Offline]:
     """The strata that have a recorded load, by position, with their names in a table."""
     choose_method(model, None)  # refuses what is not a model
-    found, strata = {}, strata_of(model) if isinstance(model, PointModel | Mixture) else []
-    for position, stratum in enumerate(strata):
+    found = {}
+    for position, stratum in enumerate(strata_of(model)):
         own: Any = stratum.model
         if (recorded := recorded_of(own)) is not None:
             names = _input_names(own.inputs)

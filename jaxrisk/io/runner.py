@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.io.calls import Form
+from jaxrisk.io.calls import Convention
 from jaxrisk.run.progress import progress_bar
 
 
@@ -79,11 +79,11 @@ class Runner:
                 self._active = outer
             session.raise_error()
 
-    def run(self, rows: np.ndarray, form: Form) -> np.ndarray:
+    def run(self, rows: np.ndarray, convention: Convention) -> np.ndarray:
         """(row, criterion) outputs for (row, input) values."""
         active = self._active
         session = active or Session()
-        outputs = np.full((len(rows), form.criteria or 1), np.nan)
+        outputs = np.full((len(rows), convention.criteria or 1), np.nan)
         calls = min(self.workers, len(rows)) if self.vectorized else len(rows)
         numbers = iter(range(calls))
 
@@ -95,10 +95,10 @@ class Runner:
                     return
                 span = slice(number * len(rows) // calls, (number + 1) * len(rows) // calls)
                 try:
-                    outputs[span] = self._call(rows[span], form)
+                    outputs[span] = self._call(rows[span], convention)
                     session.advance(span.stop - span.start)
                 except BaseException as error:
-                    error.add_note(f"{self!r} was called with {form.describe(rows[span])}")
+                    error.add_note(f"{self!r} was called with {convention.describe(rows[span])}")
                     session.fail(error)
 
         with session.turn, self._busy:
@@ -109,10 +109,10 @@ class Runner:
             raise RuntimeError(message) from session.error
         return outputs
 
-    def _call(self, rows: np.ndarray, form: Form) -> np.ndarray:
+    def _call(self, rows: np.ndarray, convention: Convention) -> np.ndarray:
         if self.vectorized:
-            return form.outputs(self.function(form.samples(rows)), len(rows))
-        return form.outputs(self.function(form.sample(rows[0])), None)
+            return convention.outputs(self.function(convention.samples(rows)), len(rows))
+        return convention.outputs(self.function(convention.sample(rows[0])), None)
 
     def _fingerprint(self) -> Any:
         """What a checkpoint must match. The number of workers may change."""

@@ -14,7 +14,6 @@ from jaxrisk.io.recorded import REPLICATE, SCENARIO, Offline
 from jaxrisk.io.stamp import Stamp
 from jaxrisk.io.table import Contents, Table
 from jaxrisk.models.stratified import Stratum
-from jaxrisk.numerics.arrays import is_traced
 
 _CHECK = "jaxrisk="
 _CHECK_CELL = re.compile(r"^[ \t']*[cC]([0-9]{9})[ \t]*$", re.MULTILINE)
@@ -176,6 +175,5 @@ def _add_computed(
         )
     sizes[others] = np.reshape(computed, (-1, 1))
     for stratum, own in zip(strata, sizes, strict=True):
-        happens = is_traced(stratum.probability) or stratum.probability > 0
-        if stamp.shares != "random" and happens and not own.all():
+        if stamp.shares != "random" and stratum.can_happen and not own.all():
             raise ValueError(f"{foreign}: it has no runs of scenario {stratum.name!r}")

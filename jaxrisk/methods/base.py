@@ -50,10 +50,7 @@ class Plan(eqx.Module):
         return self.nan_error(evidence, f" at {evidence.witness}")
 
     def nan_error(self, evidence: Evidence, example: str) -> ValueError:
-        return ValueError(
-            f"the model returned NaN in {int(evidence.invalid):,} of {self.n:,} runs, for example"
-            f"{example}. NaN is never counted as safe: mend the model, or narrow its inputs"
-        )
+        return nan_error(f"{int(evidence.invalid):,} of {self.n:,} runs", example)
 
 
 class Method(eqx.Module):
@@ -88,3 +85,10 @@ class TooFewRuns(ValueError):
     def __init__(self, n: int, least: int, reason: str) -> None:
         super().__init__(f"n={n} is too small for {reason}: the least that works is n={least}")
         self.least = least
+
+
+def nan_error(runs: str, example: str) -> ValueError:
+    return ValueError(
+        f"the model returned NaN in {runs}, for example{example}. NaN is never counted as safe: "
+        "mend the model, or narrow its inputs"
+    )

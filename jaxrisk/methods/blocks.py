@@ -23,16 +23,25 @@ def block_rows(width: int) -> int:
     return max(numbers // max(width, 2), _LEAST_ROWS)
 
 
-def ceil_divide(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
-
-
 def run_plan(plan: Plan, key: jax.Array) -> Evidence:
     """The whole of a plan, as one traceable computation."""
     state = plan.start(key)
     if plan.blocks == 1:
         return plan.finish(state, plan.block(state, jnp.int32(0)))
     return plan.finish(state, fold(plan, state, plan.blocks))
+
+
+# The steps of a plan as plain functions, which `jit` can share among all kinds of plan.
+def start(plan: Plan, key: jax.Array) -> Any:
+    return plan.start(key)
+
+
+def merge(plan: Plan, first: Any, second: Any) -> Any:
+    return plan.merge(first, second)
+
+
+def finish(plan: Plan, state: Any, statistics: Any) -> Evidence:
+    return plan.finish(state, statistics)
 
 
 def fold(plan: Plan, state: Any, count: int, first: Any = 0) -> Any:

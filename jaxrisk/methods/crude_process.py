@@ -8,22 +8,24 @@ from jaxrisk.methods.process_plan import ProcessPlan, Schedule, Totals, guarded
 from jaxrisk.methods.splitting_pilot import Survey, survey_stages
 from jaxrisk.methods.splitting_stage import pool_limit
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.arrays import ceil_divide, float_type, round_up
 from jaxrisk.numerics.random import Seed
 from jaxrisk.results.evidence import Strata
 from jaxrisk.results.tally import Tally
 
 _BLOCK = 2**17  # runs: enough that the wait for the longest is small beside the rest
-_SCOUTS = 2**12  # the most runs that measure the cost of one
+_PILOT_RUNS = 2**12  # the most runs that measure the cost of one
 
 
 class CrudePlan(ProcessPlan):
     """One level, at the target. Its runs are independent, so they are the rows."""
 
-    def scout(self, seed: Seed, size: Any, allowance: Any) -> Survey:
+    def survey(self, seed: Seed, size: Any, allowance: Any) -> Survey:
         thresholds = jnp.reshape(self.process.target, 1)
-        most = jnp.minimum(size, _SCOUTS)
-        return survey_stages(self.process, seed, thresholds, False, _SCOUTS, size, most, allowance)
+        most = jnp.minimum(size, _PILOT_RUNS)
+        return survey_stages(
+            self.process, seed, thresholds, False, _PILOT_RUNS, size, most, allowance
+        )
 
     def prepare(self, seed: Seed) -> tuple[Schedule, None]:
         count, longer = divmod(self.n, self.blocks)
@@ -42,12 +44,12 @@ class CrudePlan(ProcessPlan):
 
 def crude_plan(process: Process, n: int) -> CrudePlan:
     """`n` independent runs."""
-    blocks = min(n, 2 * -(-n // (2 * min(_BLOCK, pool_limit(process)))))
+    blocks = min(n, round_up(ceil_divide(n, min(_BLOCK, pool_limit(process))), 2))
     return CrudePlan(
         process=guarded(process, n),
         n=n,
         blocks=blocks,
         replicates=blocks,
         width=1,
-        depth=-(-n // blocks),
+        depth=ceil_divide(n, blocks),
     )

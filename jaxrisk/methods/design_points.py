@@ -21,7 +21,7 @@ from jaxrisk.methods.normal_space import (
 )
 from jaxrisk.models.quantities import simulators_in
 from jaxrisk.models.scenario import MarginModel
-from jaxrisk.numerics.arrays import divide, float_type
+from jaxrisk.numerics.arrays import choose, divide, float_type
 from jaxrisk.numerics.random import Seed
 
 GRADIENT_RUNS = 2  # what a value with its gradient counts as: a forward and a reverse pass
@@ -29,7 +29,7 @@ _LONGEST_STEP = 5.0  # towards the surface; a linear guess from further away is 
 _PENALTY = 2.0
 
 
-class Probe(NamedTuple):
+class Planes(NamedTuple):
     """The tangent plane of one criterion's margin at some points. The last axis is the start."""
 
     point: jax.Array  # (column, start)
@@ -58,7 +58,7 @@ class Probe(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    at: Probe
+    at: Planes
     trial: jax.Array  # (column, start): the next point to run
     stride: jax.Array  # along the surface: one over the curvature of the Lagrangian
     fraction: jax.Array  # of a full step
@@ -76,7 +76,7 @@ def criteria_of(model: MarginModel, starts: int) -> np.ndarray:
     return np.arange(starts) % criterion_count(model)
 
 
-def probe(model: MarginModel, points: jax.Array, criteria: Any) -> tuple[Probe, jax.Array]:
+def planes_at(model: MarginModel, points: jax.Array, criteria: Any) -> tuple[Planes, jax.Array]:
     """The planes at `points`, and the (criterion, start) margins there."""
     own = jnp.arange(criterion_count(model))[:, None] == criteria
     used = jnp.ones(points.shape[1], bool)
@@ -85,7 +85,7 @@ def probe(model: MarginModel, points: jax.Array, criteria: Any) -> tuple[Probe, 
     largest = jnp.abs(gradient).max(0)  # squares could underflow
     slope = largest * length(divide(gradient, largest))
     normal = jnp.where(jnp.isfinite(slope), divide(gradient, slope), 0)
-    return Probe(points, jnp.where(own, margins, 0).sum(0), slope, normal), margins
+    return Planes(points, jnp.where(own, margins, 0).sum(0), slope, normal), margins
 
 
 def why_no_gradient(model: MarginModel) -> str | None:
@@ -93,7 +93,7 @@ def why_no_gradient(model: MarginModel) -> str | None:
         return "an external function has no gradient"
     point = jax.ShapeDtypeStruct((model._dimension(False), 1), float_type())
     try:
-        jax.eval_shape(lambda own, at: probe(own, at, 0), model, point)
+        jax.eval_shape(lambda own, at: planes_at(own, at, 0), model, point)
     except (TypeError, ValueError, NotImplementedError) as error:
         return f"JAX cannot differentiate the model ({str(error).splitlines()[0]})"
     return None
@@ -110,7 +110,7 @@ def starting_points(model: MarginModel, seed: Seed, starts: int, wave: Any = 0) 
 
 def search(
     model: MarginModel, points: jax.Array, tolerance: float, steps: int, runs: Any
-) -> tuple[Probe, Usage]:
+) -> tuple[Planes, Usage]:
     """Where each start ends, within `steps` steps and `runs` runs in all."""
     columns, starts = points.shape
     criteria, ones = criteria_of(model, starts), jnp.ones(starts)
@@ -120,11 +120,11 @@ def search(
         return (cost > 0) & (lanes.step < steps) & (lanes.usage.runs + cost <= runs)
 
     def advance(lanes: _Lanes) -> _Lanes:
-        new, margins = probe(model, lanes.trial, criteria)
+        new, margins = planes_at(model, lanes.trial, criteria)
         first = lanes.step == 0
         taken = lanes.active & (first | _is_better(lanes.at, new))
         stride = jnp.where(taken & ~first, _stride(lanes.at, new, lanes.stride), lanes.stride)
-        at = jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, lanes.at)
+        at = choose(taken, new, lanes.at)
         fraction = jnp.where(taken, jnp.minimum(4 * lanes.fraction, 1), lanes.fraction / 3)
         active = lanes.active & jnp.isfinite(at.gap) & (at.residual > tolerance)
         active &= fraction > tolerance / 100
@@ -133,22 +133,22 @@ def search(
         usage = lanes.usage.add(lanes.trial, margins, lanes.active, GRADIENT_RUNS)
         return _Lanes(at, trial, stride, fraction, active, lanes.step + 1, usage)
 
-    unknown = Probe(points, ones, 0 * ones, 0 * points)
+    unknown = Planes(points, ones, 0 * ones, 0 * points)
     lanes = _Lanes(unknown, points, ones, ones, ones > 0, jnp.int32(0), Usage.none(columns))
     lanes = lax.while_loop(goes_on, advance, lanes)
     return lanes.at, lanes.usage
 
 
-def _towards(at: Probe) -> jax.Array:
+def _towards(at: Planes) -> jax.Array:
     return jnp.clip(at.gap, -_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _multiplier(at: Probe) -> jax.Array:
+def _multiplier(at: Planes) -> jax.Array:
     """Lagrange's multiplier, for the margin in units of its slope."""
     return _towards(at) - (at.normal * at.point).sum(0)
 
 
-def _is_better(old: Probe, new: Probe) -> jax.Array:
+def _is_better(old: Planes, new: Planes) -> jax.Array:
     gap, middle = divide(new.margin, old.slope), (new.point + old.point) / 2
     change = (middle * (new.point - old.point)).sum(0)
     change += (gap - old.gap) * (_multiplier(old) + _PENALTY * (gap + old.gap) / 2)
@@ -156,7 +156,7 @@ def _is_better(old: Probe, new: Probe) -> jax.Array:
     return jnp.isfinite(new.gap) & (change <= rounding)
 
 
-def _stride(old: Probe, new: Probe, stride: jax.Array) -> jax.Array:
+def _stride(old: Planes, new: Planes, stride: jax.Array) -> jax.Array:
     moved = new.along_surface(new.point - old.point)
     turned = -(moved * old.normal).sum(0) * divide(old.slope, new.slope)
     squared = (moved**2).sum(0)

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.distributions.base import real
 from jaxrisk.methods.base import Method, Plan, Unsuited
 from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
 from jaxrisk.models.base import Model
 from jaxrisk.numerics import elementary
-from jaxrisk.numerics.arrays import namespace
+from jaxrisk.numerics.arrays import namespace, real
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.numerics.hypoexponential import hypoexponential_tail, tail_error
 from jaxrisk.numerics.random import Seed, fraction, seed_of

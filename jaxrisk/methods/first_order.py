@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.methods import design_points
-from jaxrisk.methods.design_points import GRADIENT_RUNS, Probe, dot, length
+from jaxrisk.methods.design_points import GRADIENT_RUNS, Planes, dot, length
 from jaxrisk.methods.normal_space import Usage, as_points, criterion_count, margins_at
 from jaxrisk.models.quantities import Law, as_joint
 from jaxrisk.models.scenario import LimitState, MarginModel, Scenario
@@ -116,7 +116,7 @@ def _once_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return no_derivative(primals[0], _ONCE), tangents[0]
 
 
-def _shift(model: MarginModel, planes: Probe, criteria: jax.Array) -> jax.Array:
+def _shift(model: MarginModel, planes: Planes, criteria: jax.Array) -> jax.Array:
     """Zeros with the derivative of each plane's index: by the envelope theorem, ∂g / |∇g|."""
     model = jax.tree.map(lambda x: _once(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, model)
     margins = margins_at(model, planes.point, jnp.ones(len(criteria), bool))
@@ -143,7 +143,7 @@ def _uncovered(indexes: jax.Array, normals: jax.Array, live: jax.Array) -> jax.A
 
 
 def _second_order(
-    model: MarginModel, planes: Probe, criteria: jax.Array, regions: jax.Array
+    model: MarginModel, planes: Planes, criteria: jax.Array, regions: jax.Array
 ) -> jax.Array:
     """Hohenbichler and Rackwitz's formula for each region; NaN at a corner, or too near a sphere.
 
@@ -154,7 +154,7 @@ def _second_order(
     def correct(slot: jax.Array, values: jax.Array) -> jax.Array:
         plane = jax.tree.map(lambda leaf: leaf[..., slot, None], planes)
         around = plane.point + step * jnp.concatenate([identity, -identity], 1)
-        near, _ = design_points.probe(model, around, criteria[slot])
+        near, _ = design_points.planes_at(model, around, criteria[slot])
         ahead, behind = jnp.split(near.normal * (near.slope / plane.slope), 2, 1)
         curvature = plane.along_surface(plane.along_surface((ahead - behind) / (2 * step)).T)
         index = plane.beta[0]

@@ -8,8 +8,9 @@ from jaxrisk.methods import importance_pilot
 from jaxrisk.methods.base import Method, TooFewRuns
 from jaxrisk.methods.importance_plan import ImportancePlan
 from jaxrisk.methods.importance_proposal import Weighted
-from jaxrisk.methods.normal_space import margin_strata, refuse_random
+from jaxrisk.methods.normal_space import margin_strata
 from jaxrisk.methods.point_method import PointMethod
+from jaxrisk.methods.sharing import is_rule, refuse_random
 from jaxrisk.methods.sobol import Sobol
 from jaxrisk.models.base import Model
 from jaxrisk.numerics import checks
@@ -65,7 +66,7 @@ class ImportanceSampling(Method):
         if n < smallest:
             raise TooFewRuns(n, smallest, "the pilot and main run of ImportanceSampling")
         each = min((self.pilot or n // 2) // len(strata), importance_pilot.MOST_RUNS)
-        optimal = isinstance(allocation, str) and allocation == "optimal"
+        optimal = is_rule(allocation, "optimal")
         main = self.sampler._strata_plan(
             strata, n, None if optimal else allocation, shares_vary=True
         )

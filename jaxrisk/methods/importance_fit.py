@@ -7,7 +7,7 @@ from jax import lax
 
 from jaxrisk.methods.design_points import dot, length, squared_distances
 from jaxrisk.methods.importance_proposal import Regions
-from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.arrays import choose, divide
 
 SLOTS = 32
 _MOST_CORRELATED = 12  # beyond so many columns, only variances are fitted
@@ -49,7 +49,7 @@ def refit(
     means += move * jnp.maximum(1 - divide(noise, (move**2).sum(0)), 0)
     masses = jnp.where(kept, jnp.maximum(masses, _KEPT_MASS), masses)
     fitted = Regions(means, covariances, masses)
-    fitted = jax.tree.map(lambda new, old: jnp.where(weights.any(), new, old), fitted, regions)
+    fitted = choose(weights.any(), fitted, regions)
     return fitted, (live & (regions.masses == 0)).any()
 
 

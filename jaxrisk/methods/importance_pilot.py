@@ -34,7 +34,7 @@ _ASTRAY = 0.1  # the share of the first low margins that may lead to no region
 _CROWD = 4  # so many regions, found without a gradient, suggest that there are more
 
 
-class Findings(NamedTuple):
+class Survey(NamedTuple):
     usage: Usage
     spread: jax.Array  # the standard deviation of one weighted run, roughly
     sight: jax.Array  # the chance that a run lands in a missed region; inf if none is suspected
@@ -54,7 +54,7 @@ class _Climb(NamedTuple):
 
 def run_pilot(
     model: MarginModel, seed: Seed, runs: int, live: jax.Array, shifted: int
-) -> tuple[Proposal, Findings]:
+) -> tuple[Proposal, Survey]:
     """Fit a proposal for the first `shifted` columns, from at most `runs` runs; none unless `live`.
 
     The capacity is sampled here even if the main run integrates it out: the best proposal for the
@@ -79,7 +79,7 @@ def run_pilot(
     scout = jnp.where(common, 0.0, jnp.where(blind | suspect, _AMPLE, _SCOUT))
     scale = scout_scale(distance, shifted)
     sight = jnp.where(suspect, scout * normal.cdf(-distance / scale), jnp.inf)
-    found = Findings(climb.usage, climb.value * jnp.sqrt(climb.variance), sight)
+    found = Survey(climb.usage, climb.value * jnp.sqrt(climb.variance), sight)
     return Proposal.of(regions, plain, scout, _TWIN, scale), found
 
 

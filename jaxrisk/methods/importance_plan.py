@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.methods.base import Plan
-from jaxrisk.methods.importance_pilot import Findings, run_pilot
+from jaxrisk.methods.importance_pilot import Survey, run_pilot
 from jaxrisk.methods.importance_proposal import Proposal, shifted_columns
 from jaxrisk.methods.normal_space import Usage, locate_nan, map_strata, with_long_tail
 from jaxrisk.methods.point_method import PointMethod
+from jaxrisk.methods.sharing import hedged
 from jaxrisk.methods.strata_plan import Group, StrataPlan, by_stratum
 from jaxrisk.models.scenario import MarginModel
 from jaxrisk.numerics.arrays import divide
@@ -34,7 +35,7 @@ _REMEDY = (
 
 class State(NamedTuple):
     proposals: tuple[Proposal | None, ...]  # by group
-    found: Findings  # (stratum,)
+    found: Survey  # (stratum,)
     rows: jax.Array  # (stratum,): the size of each of its sets
     main: Any
 
@@ -65,14 +66,12 @@ class ImportancePlan(Plan):
         total = self.n // replicates - (found.usage.runs.sum() + replicates - 1) // replicates
         weights = self.main.rows
         if self.optimal:
-            best = lax.stop_gradient(self.main.probabilities) * found.spread
-            # The floor is for strata whose pilot misjudged them.
-            weights = 0.8 * divide(best, best.sum()) + 0.2 * weights / weights.sum()
+            weights = hedged(lax.stop_gradient(self.main.probabilities) * found.spread, weights)
         rows = self.sampler._share(weights, total, self.least)
         state = dataclasses.replace(self.main, rows=rows).start(key)
         return State(proposals, found, rows, state)
 
-    def survey(self, key: jax.Array) -> tuple[tuple[Proposal | None, ...], Findings]:
+    def survey(self, key: jax.Array) -> tuple[tuple[Proposal | None, ...], Survey]:
         seed, groups = seed_of(key), lax.stop_gradient(self._groups)
         width = max(group.models.model._dimension(False) for group in groups)
         proposals, parts = [], []
@@ -120,10 +119,10 @@ class ImportancePlan(Plan):
 
     def _fit(
         self, group: Group, width: int, model: MarginModel, seed: Seed, live: jax.Array
-    ) -> tuple[Proposal | None, Findings]:
+    ) -> tuple[Proposal | None, Survey]:
         shifted = shifted_columns(model, group.conditional)
         if shifted == 0:
-            return None, Findings(Usage.none(width), jnp.zeros(()), jnp.full((), np.inf))
+            return None, Survey(Usage.none(width), jnp.zeros(()), jnp.full((), np.inf))
         proposal, found = run_pilot(model, seed, self.pilot, live, shifted)
         return proposal, found._replace(usage=found.usage.widened(width))
 

@@ -13,7 +13,7 @@ from jaxrisk.methods.normal_space import as_points
 from jaxrisk.models.base import Limits, PointModel, Response
 from jaxrisk.models.quantities import as_joint
 from jaxrisk.models.scenario import MarginModel, Scenario
-from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.arrays import divide, take_rows
 from jaxrisk.sampling.points import Points
 
 
@@ -76,7 +76,7 @@ class Proposal(NamedTuple):
         region = jnp.where(part < 2 + count, jnp.maximum(part - 2, 0), part - 2 - count)
 
         def own(table: jax.Array, index: jax.Array = region) -> jax.Array:
-            return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return take_rows(table, (..., index))
 
         # The first column is turned to face the region: Latin and Sobol points are most even there.
         mirror = own(self.mirrors, jnp.maximum(part - 2, 0))

@@ -1,13 +1,10 @@
 """Replicated Latin hypercube sampling."""
 
-import equinox as eqx
-
-from jaxrisk.methods.point_method import PointMethod
-from jaxrisk.numerics import checks
+from jaxrisk.methods.point_method import ReplicatedMethod
 from jaxrisk.sampling.point_sets import LatinPoints
 
 
-class LatinHypercube(PointMethod):
+class LatinHypercube(ReplicatedMethod):
     """Independent Latin hypercubes in each stratum. The default for loads and limit states.
 
     A hypercube removes the variance of each input's main effect. That is most of the variance once
@@ -25,15 +22,5 @@ class LatinHypercube(PointMethod):
         0.017
     """
 
-    replicates: int = eqx.field(static=True)
-    conditional: bool | None = eqx.field(static=True)
-
-    def __init__(self, replicates: int = 10, conditional: bool | None = None) -> None:
-        self.replicates = checks.whole("replicates", replicates, least=2)
-        self.conditional = conditional
-
     def _point_set(self) -> LatinPoints:
         return LatinPoints()
-
-    def _sets(self, n: int) -> int:
-        return self.replicates

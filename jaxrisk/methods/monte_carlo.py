@@ -5,11 +5,11 @@ from typing import Any
 import equinox as eqx
 
 from jaxrisk.methods.base import Plan
-from jaxrisk.methods.blocks import ceil_divide
 from jaxrisk.methods.crude_process import crude_plan
 from jaxrisk.methods.point_method import PointMethod
 from jaxrisk.models.base import Model
 from jaxrisk.models.process import Process
+from jaxrisk.numerics.arrays import ceil_divide
 from jaxrisk.sampling.point_sets import MOST_ROWS, IndependentPoints
 
 

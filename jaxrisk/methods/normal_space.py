@@ -9,38 +9,33 @@ import numpy as np
 
 from jaxrisk.methods.base import Unsuited
 from jaxrisk.methods.strata_plan import first_input, nan_place
-from jaxrisk.models.base import Model, PointModel
+from jaxrisk.models.base import Model
 from jaxrisk.models.scenario import MarginModel
-from jaxrisk.models.stratified import Mixture, Stratum, strata_of
-from jaxrisk.numerics.arrays import divide, float_type, take
-from jaxrisk.numerics.normal import score_from_tail
+from jaxrisk.models.stratified import Stratum, strata_of
+from jaxrisk.numerics.arrays import divide, take
+from jaxrisk.numerics.normal import score_from_tail, score_limit
 from jaxrisk.numerics.random import Seed, threefry
 from jaxrisk.numerics.staging import computed_once
 from jaxrisk.results.evidence import Strata
-from jaxrisk.sampling.point_sets import jitter
+from jaxrisk.sampling.point_sets import independent_tails
 from jaxrisk.sampling.points import Points
 
 
 def margin_strata(user: str, model: Model) -> list[Stratum]:
     """The model's strata, each of which must have margins."""
-    strata = strata_of(model) if isinstance(model, PointModel | Mixture) else None
-    for member in [model] if strata is None else [stratum.model for stratum in strata]:
+    strata = strata_of(model)
+    members: list[Model] = [stratum.model for stratum in strata]
+    for member in members or [model]:
         if not isinstance(member, MarginModel):
             raise Unsuited(
                 f"{user} needs the margins of a Scenario or a LimitState, and a "
                 f"{type(member).__name__} has none"
             )
-    assert strata is not None
     return strata
 
 
-def farthest() -> float:
-    """The largest score whose tail the working precision holds."""
-    return 37.0 if float_type() == np.float64 else 12.5
-
-
 def as_points(scores: jax.Array) -> Points:
-    return Points(jnp.clip(scores, -farthest(), farthest()), are_scores=True)
+    return Points(jnp.clip(scores, -score_limit(), score_limit()), are_scores=True)
 
 
 def margins_at(model: MarginModel, scores: jax.Array, used: jax.Array) -> jax.Array:
@@ -55,7 +50,7 @@ def criterion_count(model: MarginModel) -> int:
 def draw_scores(seed: Seed, step: Any, columns: int, rows: int) -> jax.Array:
     """(column, row) independent standard normals, which are new for each `step`."""
     cells = jnp.arange(columns * rows, dtype=np.uint32).reshape(columns, rows)
-    tails = computed_once(lambda: jitter(np.uint32(0), np.uint32(1), threefry(seed, step, cells)))
+    tails = computed_once(lambda: independent_tails(threefry(seed, step, cells)))
     return score_from_tail(tails)
 
 
@@ -131,14 +126,6 @@ def locate_nan(groups: Sequence[Any], names: Sequence[Hashable], usage: Usage) -
     group = next(group for group in groups if stratum in group.strata)
     shown = show_input(take(group.models, group.strata.index(stratum)), usage.witness[stratum])
     return nan_place(names, stratum, shown)
-
-
-def refuse_random(user: str, allocation: Any) -> None:
-    if isinstance(allocation, str) and allocation == "random":
-        raise ValueError(
-            f'allocation="random" would seldom reach a rare scenario, and {user} fits each '
-            'scenario on its own: use "equal", "proportional", "optimal" or weights'
-        )
 
 
 def with_long_tail(strata: Strata) -> jax.Array:

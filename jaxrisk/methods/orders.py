@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.methods.base import Plan, TooFewRuns
-from jaxrisk.methods.blocks import block_rows, ceil_divide
+from jaxrisk.methods.blocks import block_rows
+from jaxrisk.numerics.arrays import ceil_divide, choose
 from jaxrisk.numerics.random import Seed, threefry
 from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.tally import Tally
@@ -87,9 +88,7 @@ class OrderPlan(Plan):
         return Statistics(
             first.units.merge(second.units),
             first.invalid + second.invalid,
-            jax.tree.map(
-                lambda *x: jnp.where(first.invalid > 0, *x), first.witness, second.witness
-            ),
+            choose(first.invalid > 0, first.witness, second.witness),
             jax.tree.map(jnp.add, first.counts, second.counts),
         )
 

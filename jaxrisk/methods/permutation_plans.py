@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.distributions.base import real
 from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
-from jaxrisk.numerics.arrays import namespace
+from jaxrisk.numerics.arrays import namespace, real
 from jaxrisk.numerics.binomial import upper_tails
 from jaxrisk.numerics.random import Seed, fraction, seed_of
 from jaxrisk.numerics.staging import computed_once

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.allocation.result import Allocation
@@ -13,17 +12,21 @@ from jaxrisk.allocation.shares import apportion
 from jaxrisk.methods import strata_pilot
 from jaxrisk.methods.base import Method, Plan, TooFewRuns, Unsuited
 from jaxrisk.methods.blocks import block_rows
+from jaxrisk.methods.sharing import is_rule, stratum_weights
 from jaxrisk.methods.strata_plan import Group, StrataPlan
 from jaxrisk.methods.tiling import Tiling, bound_tiling, fit_tiling
 from jaxrisk.models.base import Model, PointModel
 from jaxrisk.models.scenario import MarginModel
-from jaxrisk.models.stratified import Mixture, Stratum, in_order, strata_of
+from jaxrisk.models.stratified import (
+    Stratum,
+    names_of,
+    probabilities_of,
+    strata_of,
+)
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import as_real, group_alike, is_traced, stack
+from jaxrisk.numerics.arrays import group_alike, is_traced, stack
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.sampling.point_sets import MOST_ROWS, PointSet
-
-_RULES = ("equal", "proportional", "optimal", "random")
 
 
 class PointMethod(Method):
@@ -44,7 +47,7 @@ class PointMethod(Method):
 
     def _plan(self, model: Model, n: int, allocation: Any) -> Plan:
         strata = self._strata(model)
-        if isinstance(allocation, str) and allocation == "optimal":
+        if is_rule(allocation, "optimal"):
             if len(strata) > 1:
                 return strata_pilot.tuned_plan(self, strata, n)
             allocation = None
@@ -56,9 +59,9 @@ class PointMethod(Method):
         return strata_pilot.tune(self, self._strata(model), n, key, pilot, costs, optimizer)
 
     def _strata(self, model: Model) -> list[Stratum]:
-        if not isinstance(model, PointModel | Mixture):
+        if not (strata := strata_of(model)):
             raise Unsuited(f"{type(self).__name__} cannot sample a {type(model).__name__}")
-        return strata_of(model)
+        return strata
 
     def _share(self, weights: Any, total: Any, least: Any) -> Any:
         """The size of each stratum's sets."""
@@ -66,7 +69,7 @@ class PointMethod(Method):
 
     def _least_rows(self, strata: list[Stratum]) -> np.ndarray:
         """The smallest set of each stratum. One that is known never to happen gets no runs."""
-        live = [is_traced(s.probability) or s.probability > 0 for s in strata]
+        live = [stratum.can_happen for stratum in strata]
         return np.array(live, np.int32) * (2 if self._point_set().independent else 1)
 
     def _strata_plan(
@@ -74,9 +77,9 @@ class PointMethod(Method):
     ) -> StrataPlan:
         """With `shares_vary`, the plan's `rows` may be replaced by any with the same sum."""
         replicates, least = self._sets(n), self._least_rows(strata)
-        names = tuple(stratum.name for stratum in strata)
-        probabilities = as_real("probabilities", [stratum.probability for stratum in strata])
-        weights = _weights(allocation, probabilities, least > 0, names)
+        names = names_of(strata)
+        probabilities = probabilities_of(strata)
+        weights = stratum_weights(allocation, probabilities, least > 0, names)
         total, needed = n // replicates, int(least.max() if weights is None else least.sum())
         if total < needed:
             sets = f" with {replicates} replicates" if replicates > 1 else ""
@@ -126,26 +129,18 @@ class PointMethod(Method):
         return tuple(groups), tuple(criteria)
 
 
-def _weights(allocation: Any, probabilities: Any, live: np.ndarray, names: tuple) -> Any:
-    """Each stratum's share of the runs, or None if the stratum is drawn at random."""
-    if allocation is None or isinstance(allocation, str):
-        if allocation not in (None, *_RULES):
-            raise ValueError(
-                f"allocation must be one of {', '.join(map(repr, _RULES))}, weights or an "
-                f"Allocation, got {allocation!r}"
-            )
-        return {"proportional": probabilities, "random": None}.get(allocation or "", live)
-    weights = allocation.weights if isinstance(allocation, Allocation) else allocation
-    weights = checks.non_negative("allocation", in_order("allocation", weights, names))
-    if weights.shape != live.shape:
-        raise ValueError(
-            f"allocation needs a weight for each of {len(live)} strata, got shape {weights.shape}"
-        )
-    if is_traced(weights):
-        return jnp.where(live, weights, 0)
-    if not (weights * live).any():
-        raise ValueError("allocation must give some weight to a scenario that can happen")
-    return weights * live
+class ReplicatedMethod(PointMethod):
+    """One whose points are dependent, so that its error comes from several independent sets."""
+
+    replicates: int = eqx.field(static=True, default=10)
+    conditional: bool | None = eqx.field(static=True, default=None)
+
+    def __init__(self, replicates: int = 10, conditional: bool | None = None) -> None:
+        self.replicates = checks.whole("replicates", replicates, least=2)
+        self.conditional = conditional
+
+    def _sets(self, n: int) -> int:
+        return self.replicates
 
 
 def _tiling(groups: tuple[Group, ...], rows: Any, total: int, replicates: int) -> Tiling:

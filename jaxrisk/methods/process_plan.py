@@ -14,7 +14,7 @@ from jaxrisk.methods.base import Plan
 from jaxrisk.methods.splitting_pilot import Survey, stages_used
 from jaxrisk.methods.splitting_stage import Pool
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import Tree, divide, float_type
+from jaxrisk.numerics.arrays import Tree, choose, divide, float_type
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.numerics.random import Seed, seed_of, threefry
 from jaxrisk.results.evidence import Evidence
@@ -79,7 +79,7 @@ class ProcessPlan(Plan):
     depth: int = eqx.field(static=True)  # the most runs of one replicate at one level
 
     @abc.abstractmethod
-    def scout(self, seed: Seed, size: Any, allowance: Any) -> Survey:
+    def survey(self, seed: Seed, size: Any, allowance: Any) -> Survey:
         """A pilot with passes of `size` runs that takes at most `allowance` steps."""
 
     @abc.abstractmethod
@@ -163,7 +163,8 @@ class ProcessPlan(Plan):
     def merge(self, first: Totals, second: Totals) -> Totals:
         tallies = first.estimates.merge(second.estimates), first.chances.merge(second.chances)
         sums = map(jnp.add, first[2:-1], second[2:-1])
-        return Totals._make((*tallies, *sums, _witness(first, second)))
+        witness = choose(first.invalid > 0, first.witness, second.witness)
+        return Totals._make((*tallies, *sums, witness))
 
     def finish(self, state: tuple[Any, Schedule, Survey | None], totals: Totals) -> Evidence:
         _, schedule, pilot = state
@@ -172,7 +173,7 @@ class ProcessPlan(Plan):
                 n=totals.n + pilot.n,
                 cost=totals.cost + pilot.cost,
                 invalid=totals.invalid + pilot.invalid,
-                witness=_witness(totals, pilot),
+                witness=choose(totals.invalid > 0, totals.witness, pilot.witness),
             )
         known = self.conclude(schedule, totals)
         margin = divide(most_events(totals.capped), totals.capped)
@@ -205,9 +206,3 @@ class ProcessPlan(Plan):
 def most_events(seen: Any) -> jax.Array:
     """About the 99.9% upper bound on a Poisson mean. A plan is not told the confidence."""
     return seen + 3 * jnp.sqrt(seen) + 7
-
-
-def _witness(first: Any, second: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: jnp.where(first.invalid > 0, a, b), first.witness, second.witness
-    )

@@ -2,20 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.allocation.shares import apportion
-from jaxrisk.methods.point_method import PointMethod
-from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.methods.point_method import ReplicatedMethod
+from jaxrisk.numerics.arrays import host_or_trace
 from jaxrisk.sampling.sobol_points import SobolPoints
 
 _GRAINS = 4  # the fewest that a stratum gets, on average
 
 
-class Sobol(PointMethod):
+class Sobol(ReplicatedMethod):
     """Independently scrambled Sobol points in each stratum: randomised quasi-Monte Carlo.
 
     The points are even in each input, like a Latin hypercube, and in small groups of inputs too.
@@ -35,18 +32,8 @@ class Sobol(PointMethod):
         0.017
     """
 
-    replicates: int = eqx.field(static=True)
-    conditional: bool | None = eqx.field(static=True)
-
-    def __init__(self, replicates: int = 10, conditional: bool | None = None) -> None:
-        self.replicates = checks.whole("replicates", replicates, least=2)
-        self.conditional = conditional
-
     def _point_set(self) -> SobolPoints:
         return SobolPoints()
-
-    def _sets(self, n: int) -> int:
-        return self.replicates
 
     def _share(self, weights: Any, total: Any, least: Any) -> Any:
         """Unequal shares are rounded to multiples of a power of 2.
@@ -54,7 +41,7 @@ class Sobol(PointMethod):
         A set is a union of nets, one for each binary digit of its size, and a small net adds about
         as much variance as a large one: 513 points are worse than 512.
         """
-        xp: Any = jnp if is_traced((weights, total, least)) else np
+        xp = host_or_trace((weights, total, least))
         weights, live = xp.asarray(weights), xp.asarray(least) > 0
         exponent = xp.log2(xp.maximum(total / (_GRAINS * live.sum()), 1)).astype(np.int32)
         equal = ((weights == weights.max()) | ~live).all()

@@ -12,13 +12,14 @@ from jaxrisk.allocation import Allocation, round_counts, splitting_variance
 from jaxrisk.allocation.shares import apportion
 from jaxrisk.methods.base import Method, TooFewRuns, Unsuited
 from jaxrisk.methods.process_plan import guarded
+from jaxrisk.methods.sharing import rule_of
 from jaxrisk.methods.splitting_pilot import Survey, share_by_rule, share_by_search
 from jaxrisk.methods.splitting_plan import SplittingPlan
 from jaxrisk.methods.splitting_stage import pool_limit
 from jaxrisk.models.base import Model
 from jaxrisk.models.process import Process
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.arrays import ceil_divide, host_or_trace, is_traced, round_up
 from jaxrisk.numerics.random import seed_of
 
 _MOST_LEVELS = 64  # that a pilot places: at a fifth each, they reach 1e-44
@@ -68,13 +69,14 @@ class Splitting(Method):
         place, replicates = levels is None, self.replicates
         limit = pool_limit(model) // 2
         if n > replicates * limit:
-            replicates = 2 * -(-n // (2 * limit))  # even, so that two threads finish together
+            replicates = round_up(ceil_divide(n, limit), 2)  # so that two threads finish together
         if place:
             if n < (least := max(4 * replicates, 100)):
                 raise TooFewRuns(n, least, f"a pilot and {replicates} replicates")
             size = max(min(n // 1000, 512), min(n // 40, 32), 8)
             most = n // 2
-            thresholds = _repeat(model.target, min(_MOST_LEVELS, most // replicates))
+            stages = min(_MOST_LEVELS, most // replicates)
+            thresholds = host_or_trace(model.target).full(stages, model.target)
         else:
             thresholds = _closed(levels, model.target, weights)
             stages, piloted = len(thresholds), rule in ("optimal", "ostre")
@@ -83,12 +85,12 @@ class Splitting(Method):
             most = n // 4 if piloted and stages > 1 else 0
             size = max(min(n // (16 * stages), 2048), 1)
         depth = n // replicates
-        blocks = 2 * -(-replicates // (2 * min(2 * limit // depth, _MOST_WIDTH)))
+        blocks = round_up(ceil_divide(replicates, min(2 * limit // depth, _MOST_WIDTH)), 2)
         return SplittingPlan(
             process=guarded(model, n),
             n=n,
             blocks=blocks,
-            width=-(-replicates // blocks),
+            width=ceil_divide(replicates, blocks),
             depth=depth,
             thresholds=guarded(thresholds, n),
             weights=np.ones(len(thresholds)) if weights is None else guarded(weights, n),
@@ -101,13 +103,8 @@ class Splitting(Method):
 
     def _read(self, allocation: Any) -> tuple[Any, str, Any]:
         """The levels, the rule and the weights that an `allocation` argument stands for."""
-        if allocation is None or isinstance(allocation, str):
-            if allocation is not None and allocation not in _RULES:
-                raise ValueError(
-                    f"allocation for Splitting must be one of {_RULES}, weights or an Allocation, "
-                    f"got {allocation!r}"
-                )
-            return self.levels, allocation or "optimal", None
+        if rule := rule_of(allocation, _RULES):
+            return self.levels, rule, None
         levels = self.levels
         if isinstance(allocation, Allocation):
             levels = allocation.levels if levels is None else levels
@@ -154,7 +151,7 @@ class Splitting(Method):
 def _tuned(
     plan: SplittingPlan, budget: Any, key: jax.Array, costs: Any, optimizer: Any
 ) -> tuple[Allocation, Survey]:
-    survey = jax.custom_batching.sequential_vmap(SplittingPlan.survey)(plan, seed_of(key))
+    survey = jax.custom_batching.sequential_vmap(SplittingPlan.pilot)(plan, seed_of(key))
     replicates, used = plan.replicates, survey.used()
     runs: Any = plan.n // replicates
     if costs is not None:
@@ -189,10 +186,6 @@ def _rising(levels: Any) -> Any:
         low, high = levels[flat[0] : flat[0] + 2]
         raise ValueError(f"levels must rise, but {low:g} is followed by {high:g}")
     return levels
-
-
-def _repeat(target: Any, count: int) -> Any:
-    return (jnp if is_traced(target) else np).full(count, target)
 
 
 def _closed(levels: Any, target: Any, weights: Any) -> Any:

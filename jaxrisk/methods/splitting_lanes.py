@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.arrays import choose, float_type
 from jaxrisk.numerics.random import Seed, threefry
 
 _STRIDE = 8  # steps between looks at the lanes
@@ -65,7 +65,7 @@ def run_queue(
 
     def move(run: _Lanes, word: jax.Array) -> _Lanes:
         moving, older = run.age >= 0, run.age + 1
-        state = _choose(moving, step(run.state, _uniform(word)), run.state)
+        state = choose(moving, step(run.state, _uniform(word)), run.state)
         age = jnp.where(undecided(state) & (older < process.max_steps), older, ~older)
         peak = None if run.peak is None else jnp.maximum(run.peak, height(state))
         return _Lanes(state, peak, jnp.where(moving, age, run.age))
@@ -102,7 +102,7 @@ def run_queue(
         slots = jnp.where(idle, jnp.where(places < count, fresh.slot, NOWHERE), slots)
         state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), fresh.state)
         age = jnp.where((slots != NOWHERE) & undecided(state), np.int32(0), ~np.int32(0))
-        run = _choose(idle, _Lanes(state, None if run.peak is None else height(state), age), run)
+        run = choose(idle, _Lanes(state, None if run.peak is None else height(state), age), run)
         taken, before = jnp.minimum(places[-1] + idle[-1], count), jnp.maximum(run.age, 0)
 
         # A refill costs as much as several steps, so it waits until enough lanes are idle.
@@ -129,10 +129,6 @@ def run_queue(
 
 def put(array: jax.Array, slots: jax.Array, values: jax.Array) -> jax.Array:
     return array.at[slots].set(values, mode="drop", wrap_negative_indices=False)
-
-
-def _choose(flags: jax.Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), first, second)
 
 
 def _uniform(word: jax.Array) -> jax.Array:

@@ -34,7 +34,7 @@ class SplittingPlan(ProcessPlan):
     pilot_size: int = eqx.field(static=True)  # the runs in one pass
     pilot_most: int = eqx.field(static=True)  # in all; 0 for no pilot
 
-    def scout(self, seed: Seed, size: Any, allowance: Any, most: int = 2**18) -> Survey:
+    def survey(self, seed: Seed, size: Any, allowance: Any, most: int = 2**18) -> Survey:
         depth = _PLACING_DEPTH if self.place else _MEASURING_DEPTH
         depth = min(depth, pool_limit(self.process), most)
         thresholds = jnp.asarray(self.thresholds)
@@ -42,12 +42,12 @@ class SplittingPlan(ProcessPlan):
             self.process, seed, thresholds, self.place, depth, size, most, allowance
         )
 
-    def survey(self, seed: Seed) -> Survey:
+    def pilot(self, seed: Seed) -> Survey:
         """The pilot of an estimate, which is limited in runs and not in steps."""
-        return self.scout(seed, self.pilot_size, np.inf, self.pilot_most)
+        return self.survey(seed, self.pilot_size, np.inf, self.pilot_most)
 
     def prepare(self, seed: Seed) -> tuple[Schedule, Survey | None]:
-        pilot = self.survey(seed) if self.pilot_most else None
+        pilot = self.pilot(seed) if self.pilot_most else None
         thresholds, weights = self.thresholds, self.weights
         runs: Any = self.n // self.replicates
         if pilot is not None:

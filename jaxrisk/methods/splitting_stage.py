@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxrisk.methods.splitting_lanes import NOWHERE, Ends, Starts, put, run_queue
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.arrays import choose, float_type, round_up, take, take_rows
 from jaxrisk.numerics.random import Seed, threefry, uniform
 
 _CHUNK = 256  # runs handled at a time between stages, so that the work follows their count
@@ -53,7 +53,7 @@ class Pool(NamedTuple):
         """Room for `depth` runs of each replicate, and first states for `count` of them."""
         first = process._first(np.zeros(2, np.uint32))
         rows = _rows(width)
-        slots = -(-depth // rows) * rows * width
+        slots = round_up(depth, rows) * width
         states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), first)
         ends = Ends(states, jnp.zeros(slots, float_type()) if peaks else None)
         if not process._is_drawn():
@@ -97,12 +97,12 @@ class Pool(NamedTuple):
             run, replicate = lax.div(places, replicates), lax.rem(places, replicates)
 
             def own(values: jax.Array) -> jax.Array:
-                return values[0] if width == 1 else _get(values, replicate)
+                return values[0] if width == 1 else take_rows(values, replicate)
 
             entry = lax.rem(run + own(offsets), own(sizes)) * width + replicate
             return Starts(
                 jnp.where(own(alive), run * width + replicate, NOWHERE),
-                jax.tree.map(lambda leaf: _get(leaf, entry), self.entries),
+                jax.tree.map(lambda leaf: take_rows(leaf, entry), self.entries),
             )
 
         queued = jnp.where(alive.any(), count * replicates, 0)
@@ -137,15 +137,9 @@ class Pool(NamedTuple):
             width,
             (self.entries, none, none, np.int32(0), np.int32(NOWHERE)),
         )
-        witness = jax.tree.map(
-            lambda leaf, old: jnp.where(invalid > 0, leaf[culprit], old), ends.state, self.witness
-        )
+        witness = choose(invalid > 0, take(ends.state, culprit), self.witness)
         pool = Pool(entries, self.sizes, ends, witness)
         return pool, Outcome(hits, capped, invalid, steps, finished)
-
-
-def _get(array: jax.Array, slots: jax.Array) -> jax.Array:
-    return array.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _rows(width: int) -> int:

@@ -13,9 +13,9 @@ from jaxrisk.allocation import Allocation, minimize, neyman, round_counts, strat
 from jaxrisk.methods.base import Plan, TooFewRuns
 from jaxrisk.methods.blocks import run_plan
 from jaxrisk.methods.strata_plan import StrataPlan
-from jaxrisk.models.stratified import Stratum, in_order
+from jaxrisk.models.stratified import Stratum, in_order, names_of, probabilities_of
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import as_real, divide, is_traced
+from jaxrisk.numerics.arrays import choose, divide, held, is_traced
 from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.rarity import may_jump
 
@@ -63,7 +63,7 @@ class TunedPlan(Plan):
     def finish(self, state: Any, statistics: Any) -> Evidence:
         own, invalid, witness = state
         found = self.main.finish(own, statistics)
-        witness = jax.tree.map(lambda a, b: jnp.where(invalid > 0, a, b), witness, found.witness)
+        witness = choose(invalid > 0, witness, found.witness)
         return dataclasses.replace(found, invalid=invalid + found.invalid, witness=witness)
 
     def explain(self, evidence: Evidence) -> Exception:
@@ -89,8 +89,7 @@ def pilot_plan(method: Sampler, strata: list[Stratum], n: int, size: int | None)
         wanted = max(n // _PILOT_PART, min(n // 4, _RUNS_A_STRATUM * len(strata)))
         size = max(wanted, method._sets(n) * int(least.sum()))
     # Likely strata weigh most in the result, but a rare one may fail far more often.
-    roots = as_real("probabilities", [stratum.probability for stratum in strata])
-    roots = (lax.stop_gradient(roots) if is_traced(roots) else roots) ** 0.5
+    roots = held(probabilities_of(strata)) ** 0.5
     weights = roots / roots.sum() + 1 / len(strata)
     return method._strata_plan(strata, size, weights, shares_vary=True)
 
@@ -116,7 +115,7 @@ def tune(
 ) -> Allocation:
     runs = n
     if costs is not None:
-        costs = in_order("costs", costs, [stratum.name for stratum in strata])
+        costs = in_order("costs", costs, names_of(strata))
         costs = checks.positive("costs", costs)
         if costs.shape != (len(strata),):
             raise ValueError(f"there are {len(strata)} strata, but costs has shape {costs.shape}")

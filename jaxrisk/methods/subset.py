@@ -8,17 +8,18 @@ import numpy as np
 from jaxrisk.methods.base import Method, TooFewRuns
 from jaxrisk.methods.blocks import block_rows
 from jaxrisk.methods.monte_carlo import MonteCarlo
-from jaxrisk.methods.normal_space import margin_strata, refuse_random
-from jaxrisk.methods.point_method import _weights
+from jaxrisk.methods.normal_space import margin_strata
+from jaxrisk.methods.sharing import is_rule, refuse_random, stratum_weights
 from jaxrisk.methods.subset_pilot import STEPS
 from jaxrisk.methods.subset_plan import LEAST_CHAINS, SubsetPlan
 from jaxrisk.models.base import Model
+from jaxrisk.models.stratified import names_of, probabilities_of
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import as_real
+from jaxrisk.numerics.arrays import ceil_divide
 from jaxrisk.numerics.derivatives import no_derivative
 
 _LEVELS = 2, 40  # the fewest and the most that a budget must allow
-_SCOUTS = 10, 128  # the fewest and the most chains in a pilot
+_PILOT_CHAINS = 10, 128  # the fewest and the most
 _USUAL_DEPTH = 5  # fewer levels get longer chains, and more levels fewer chains
 _MOST_NUMBERS = 2**20  # in the chains of a replicate
 _MOST_RUNS = 2**30  # they are counted in 32 bits
@@ -64,18 +65,20 @@ class SubsetSimulation(Method):
         refuse_random("SubsetSimulation", allocation)
         if n > _MOST_RUNS:
             raise ValueError(f"n must be at most {_MOST_RUNS:,}, got {n:,}: use estimate_until")
-        share, names = n // len(strata), tuple(stratum.name for stratum in strata)
-        scouts = int(np.clip(share // (70 * STEPS), *_SCOUTS))
+        share, names = n // len(strata), names_of(strata)
+        pilot_chains = int(np.clip(share // (70 * STEPS), *_PILOT_CHAINS))
         # The pilot may take a third of the runs. One more replicate's worth covers rounding.
-        level = STEPS * max(3 * scouts, -(-3 * LEAST_CHAINS * (self.replicates + 1) // 2))
+        level = STEPS * max(
+            3 * pilot_chains, ceil_divide(3 * LEAST_CHAINS * (self.replicates + 1), 2)
+        )
         if share < _LEVELS[0] * level:
             reason = f"SubsetSimulation with {self.replicates} replicates"
             reason += f" in each of {len(strata)} strata" if len(strata) > 1 else ""
             raise TooFewRuns(n, _LEVELS[0] * level * len(strata), reason)
-        probabilities = as_real("probabilities", [stratum.probability for stratum in strata])
+        probabilities = probabilities_of(strata)
         live = plain._least_rows(strata) > 0
-        optimal = isinstance(allocation, str) and allocation == "optimal"
-        weights = None if optimal else _weights(allocation, probabilities, live, names)
+        optimal = is_rule(allocation, "optimal")
+        weights = None if optimal else stratum_weights(allocation, probabilities, live, names)
         groups, criterion_names = plain._groups(strata)
         columns = max(group.dimension for group in groups) + 1
         width = share // (self.replicates * _USUAL_DEPTH * STEPS)
@@ -90,7 +93,7 @@ class SubsetSimulation(Method):
             replicates=self.replicates,
             batch=batch,
             width=width,
-            scouts=scouts,
+            pilot_chains=pilot_chains,
             levels=min(share // level, _LEVELS[1]),
             n=n,
             blocks=len(strata) * self.replicates // batch,

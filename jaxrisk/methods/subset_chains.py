@@ -9,6 +9,7 @@ from jax import lax
 from jaxrisk.methods.normal_space import Usage, criterion_count, draw_scores, margins_at
 from jaxrisk.models.scenario import MarginModel
 from jaxrisk.numerics import normal
+from jaxrisk.numerics.arrays import choose
 from jaxrisk.numerics.random import Seed
 
 
@@ -27,9 +28,6 @@ class Chains(NamedTuple):
 
     def pick(self, index: jax.Array) -> "Chains":
         return Chains(*(leaf.at[:, index].get(mode="clip") for leaf in self))
-
-    def where(self, kept: jax.Array, other: "Chains") -> "Chains":
-        return Chains(*(jnp.where(kept, *pair) for pair in zip(self, other, strict=True)))
 
 
 class Ladder(NamedTuple):
@@ -60,7 +58,7 @@ def move(
     margins = margins_at(model, scores, used)
     proposed = Chains(scores, margins / units[:, None])
     accepted = used & (proposed.least <= threshold)
-    return proposed.where(accepted, chains), accepted, usage.add(scores, margins, used)
+    return choose(accepted, proposed, chains), accepted, usage.add(scores, margins, used)
 
 
 class Descent(NamedTuple):
@@ -108,7 +106,7 @@ def descend(
             slots = jnp.where(seen <= count, seen - 1, (chances * seen).astype(jnp.int32))
             slots = jnp.where(hit & (slots < count), slots, width)
             sources = jnp.full(width, -1, jnp.int32).at[slots].max(lanes, mode="drop")
-            reservoir = chains.pick(jnp.maximum(sources, 0)).where(sources >= 0, own.reservoir)
+            reservoir = choose(sources >= 0, chains.pick(jnp.maximum(sources, 0)), own.reservoir)
             criteria = own.criteria + (used & (chains.margins <= 0)).sum(1, dtype=jnp.int32)
             return _Level(chains, reservoir, seen[-1], criteria, usage, chances[0])
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxrisk.methods.normal_space import Usage, draw_scores, margin_units, next_level
 from jaxrisk.methods.subset_chains import Chains, Ladder, move
 from jaxrisk.models.scenario import MarginModel
+from jaxrisk.numerics.arrays import choose
 from jaxrisk.numerics.random import Seed
 
 STEPS = 10  # of a chain at a level; one state in as many goes on to the next
@@ -76,7 +77,7 @@ def place_levels(
         )
         stalls = jnp.where(below > 0, 0, state.stalls + 1)
         survey = Survey(ladder, usage, state.survey.value * share, ~arrived & (below > 0))
-        chains = states.pick(order[lanes % jnp.maximum(below, 1)]).where(deeper, last)
+        chains = choose(deeper, states.pick(order[lanes % jnp.maximum(below, 1)]), last)
         stride = jnp.where(deeper & (number == 0), 0.7, stride)
         done = arrived | (stalls >= _PATIENCE) | (usage.invalid > 0)
         return _Pass(survey, chains, stride, state.turn + 1, stalls, done)

@@ -13,10 +13,11 @@ from jax import lax
 from jaxrisk.allocation.shares import apportion
 from jaxrisk.methods.base import Plan
 from jaxrisk.methods.normal_space import Usage, locate_nan, map_strata, with_long_tail
+from jaxrisk.methods.sharing import hedged
 from jaxrisk.methods.strata_plan import Group, by_stratum
 from jaxrisk.methods.subset_chains import Descent, Ladder, descend
 from jaxrisk.methods.subset_pilot import STEPS, Survey, place_levels
-from jaxrisk.numerics.arrays import divide, float_type, take
+from jaxrisk.numerics.arrays import choose, divide, float_type, take
 from jaxrisk.numerics.random import Seed, branch, seed_of
 from jaxrisk.results.evidence import Evidence, Levels, Strata
 from jaxrisk.results.status import Status
@@ -46,7 +47,7 @@ class SubsetPlan(Plan):
     replicates: int = eqx.field(static=True)
     batch: int = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the most chains in a replicate
-    scouts: int = eqx.field(static=True)  # the chains of a pilot
+    pilot_chains: int = eqx.field(static=True)
     levels: int = eqx.field(static=True)  # the most
     n: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True)
@@ -60,7 +61,7 @@ class SubsetPlan(Plan):
 
     def start(self, key: jax.Array) -> State:
         def pilot(model: Any, seed: Seed, live: jax.Array) -> Survey:
-            found = place_levels(model, seed, self.scouts, self.levels, live)
+            found = place_levels(model, seed, self.pilot_chains, self.levels, live)
             return found._replace(usage=found.usage.widened(self.columns))
 
         seed, live, parts = seed_of(key), jnp.asarray(self.live), []
@@ -71,10 +72,8 @@ class SubsetPlan(Plan):
         survey = by_stratum(self.groups, common)
         depth, weights = survey.ladder.depth, self.weights
         if weights is None:
-            # A level adds as much relative variance as it adds cost. The floor is for a stratum
-            # that the pilot misjudged.
-            best = lax.stop_gradient(self.probabilities) * survey.value * depth
-            weights = 0.8 * divide(best, best.sum()) + 0.2 * live / live.sum()
+            # A level adds as much relative variance as it adds cost.
+            weights = hedged(lax.stop_gradient(self.probabilities) * survey.value * depth, live)
         spent = (survey.usage.runs.sum(dtype=jnp.int32) + self.replicates - 1) // self.replicates
         least = live * depth * STEPS * LEAST_CHAINS
         runs = apportion(weights, self.n // self.replicates - spent, least) // depth
@@ -175,7 +174,7 @@ class SubsetPlan(Plan):
         counts = jnp.stack([size - failures, failures], 1)
         trials = Tally.of(jnp.zeros_like(counts).at[:, 1].set(1), counts)
         plain = Strata.from_rows(trials, stepped=True, **known)
-        return jax.tree.map(lambda a, b: jnp.where(direct, a, b), plain, nested)
+        return choose(direct, plain, nested)
 
 
 def _corner(array: jax.Array, *first: jax.Array) -> list[jax.Array]:

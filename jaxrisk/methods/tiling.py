@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.methods.blocks import ceil_divide
+from jaxrisk.numerics.arrays import ceil_divide, round_up
 
 _TILE_COST = 24  # what starting a tile costs, in rows
 _VECTOR = 16
@@ -57,9 +57,9 @@ def fit_tiling(groups: tuple[tuple[int, ...], ...], replicates: int, block_rows:
     sizes = np.concatenate(groups).astype(np.int64)
     fewest = ceil_divide(int(sizes.max()), block_rows)
     widths = {ceil_divide(int(sizes.max()), pieces) for pieces in range(fewest, fewest + 4)}
-    widths = {w if w < 4 * _VECTOR else ceil_divide(w, _VECTOR) * _VECTOR for w in widths}
+    widths = {w if w < 4 * _VECTOR else round_up(w, _VECTOR) for w in widths}
     widths |= {2**k for k in range(4, block_rows.bit_length())}
-    width = min(sorted(widths), key=lambda w: (-(-sizes // w)).sum() * (w + _TILE_COST))
+    width = min(sorted(widths), key=lambda w: ceil_divide(sizes, w).sum() * (w + _TILE_COST))
     counts = [replicates * sum(ceil_divide(size, width) for size in group) for group in groups]
     tiles = _even_tiles(max(counts), width, block_rows)
     return Tiling(width, tiles, sum(ceil_divide(count, tiles) for count in counts))

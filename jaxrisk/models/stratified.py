@@ -26,6 +26,11 @@ class Stratum(NamedTuple):
             return self.path[0]
         return " / ".join(map(str, self.path)) or "all"
 
+    @property
+    def can_happen(self) -> bool:
+        """False only if its probability is known to be 0."""
+        return is_traced(self.probability) or bool(self.probability > 0)
+
 
 class Mixture(Model):
     """One of several models happens, with known probabilities."""
@@ -110,10 +115,14 @@ class EventTree(Mixture):
 
 
 def strata_of(model: Model) -> list[Stratum]:
-    """The leaves of a model, depth first. A model without branches is its own only stratum."""
+    """The leaves of a model, depth first.
+
+    A model without branches is its own only stratum. One that points cannot sample has none.
+    """
     if isinstance(model, PointModel):
         return [Stratum((), 1.0, model)]
-    assert isinstance(model, Mixture)
+    if not isinstance(model, Mixture):
+        return []
     return [
         Stratum((label, *leaf.path), probability * leaf.probability, leaf.model)
         for label, probability, member in zip(
@@ -121,6 +130,14 @@ def strata_of(model: Model) -> list[Stratum]:
         )
         for leaf in strata_of(member)
     ]
+
+
+def probabilities_of(strata: Sequence[Stratum]) -> Any:
+    return as_real("probabilities", [stratum.probability for stratum in strata])
+
+
+def names_of(strata: Sequence[Stratum]) -> tuple[Hashable, ...]:
+    return tuple(stratum.name for stratum in strata)
 
 
 def in_order(name: str, values: Any, labels: Sequence[Hashable]) -> Any:

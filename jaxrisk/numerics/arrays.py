@@ -15,6 +15,11 @@ def float_type() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def real(value: Any) -> jax.Array:
+    """`value` as a JAX array in the working precision."""
+    return jnp.asarray(value, float_type())
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -64,12 +69,27 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def take_rows(array: jax.Array, index: Any) -> jax.Array:
+    """`array[index]` for indices known to be in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def choose(flags: Any, first: Tree, second: Tree) -> Tree:
+    """`jnp.where`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), first, second)
+
+
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these is a JAX array, otherwise NumPy, which needs no compilation."""
     for array in arrays:
         if type(array) is not np.ndarray and isinstance(array, jax.Array):
             return jnp
     return np
+
+
+def host_or_trace(tree: Any) -> Any:
+    """`jax.numpy` if a leaf is traced, otherwise NumPy, whose results stay concrete in `jit`."""
+    return jnp if is_traced(tree) else np
 
 
 def held(tree: Tree) -> Tree:
@@ -81,3 +101,11 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Any:
     """The quotient, or `otherwise` where the denominator is 0, with no NaN in a derivative."""
     xp, zero = namespace(numerator, denominator, otherwise), denominator == 0
     return xp.where(zero, otherwise, numerator / xp.where(zero, 1, denominator))
+
+
+def ceil_divide(numerator: Any, denominator: Any) -> Any:
+    return -(-numerator // denominator)
+
+
+def round_up(size: int, multiple: int) -> int:
+    return multiple * ceil_divide(size, multiple)

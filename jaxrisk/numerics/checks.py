@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxrisk.numerics.arrays import as_real, is_traced
 
+USE_FLOAT64 = 'use float64, with jax.config.update("jax_enable_x64", True)'
+
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], must: str) -> Any:
     """`value` as a real leaf, or a ValueError that shows the first entry where `holds` fails."""

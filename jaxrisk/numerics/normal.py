@@ -8,12 +8,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrisk.numerics import coefficients
+from jaxrisk.numerics.arrays import float_type
 from jaxrisk.numerics.elementary import rational, unchecked_log
 
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
 FARTHEST = 40.0  # a score whose tail is 0 in float64
+
+
+def score_limit() -> float:
+    """The largest score whose tail the working precision holds."""
+    return 37.0 if float_type() == np.float64 else 12.5
 
 
 def log_density(score: jax.Array) -> jax.Array:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrisk.numerics.arrays import take_rows
+
 
 def sorting_stages(size: int) -> np.ndarray:
     """Each position's partner in each stage of a bitonic sort; the lower one takes the smaller."""
@@ -21,11 +23,6 @@ def sorting_stages(size: int) -> np.ndarray:
     positions = np.arange(size)
     partners = positions ^ np.array(masks, int)[:, None]
     return np.where(partners < size, partners, positions).astype(np.int32)
-
-
-def take_rows(array: jax.Array, index: np.ndarray | jax.Array) -> jax.Array:
-    """`array[index]` for indices known to be in range."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def sort_columns(keys: jax.Array, *cargo: jax.Array) -> tuple[jax.Array, ...]:

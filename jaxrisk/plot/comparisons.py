@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.allocation.result import Allocation
+from jaxrisk.numerics.arrays import ceil_divide
 from jaxrisk.plot.canvas import (
     GUIDE,
     Axes,
@@ -103,7 +104,7 @@ def allocation(
     ax = axis(ax, "stratum" if result.levels is None else "level", "share of the runs")
     ax.bar(np.arange(len(weights)), weights, label="tuned")
     ax.axhline(1 / len(weights), linestyle="--", label="equal", **GUIDE)
-    ticks = range(0, len(weights), -(-len(weights) // _MOST_TICKS))
+    ticks = range(0, len(weights), ceil_divide(len(weights), _MOST_TICKS))
     texts = [literal(labels[tick]) for tick in ticks]
     crowded = len(texts) * max(map(len, texts)) > 48
     ax.set_xticks(ticks, texts, rotation=30 if crowded else 0, ha="right" if crowded else "center")

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.distributions.base import Distribution, random_points
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.discrete import Empirical
 from jaxrisk.models.base import Model
 from jaxrisk.models.function import Function
 from jaxrisk.models.quantities import Law, Simulator, as_joint, layout
 from jaxrisk.models.scenario import Scenario
-from jaxrisk.models.stratified import Mixture, strata_of
+from jaxrisk.models.stratified import strata_of
 from jaxrisk.numerics import checks
 from jaxrisk.plot.canvas import Axes, axis, legend, literal
+from jaxrisk.sampling.point_sets import independent_points
 
 _TAIL = 1e-3  # of a law, on each side, that is not drawn
 _MOST_NAMED = 10
@@ -45,7 +46,7 @@ def load_and_capacity(
         >>> ax = plot.load_and_capacity(catalog.station_blackout(), key=jax.random.key(0))
     """
     key, n = checks.typed_key(key), checks.whole("n", n, least=2)
-    strata = strata_of(model) if isinstance(model, Scenario | Mixture) else []
+    strata = strata_of(model)
     if not strata or not all(isinstance(stratum.model, Scenario) for stratum in strata):
         raise TypeError("model must be a Scenario, or a Stratified or an EventTree of Scenarios")
     keys = jax.random.split(key, len(strata))
@@ -92,7 +93,7 @@ def _marginal(law: Law, criterion: Any) -> Distribution:
 
 @jax.jit(static_argnames="n")
 def _sample(scenario: Scenario, key: jax.Array, n: int) -> jax.Array:
-    points = random_points(key, as_joint(scenario._source)._dimension, n)
+    points = independent_points(key, as_joint(scenario._source)._dimension, n)
     return scenario._loads(points, jnp.ones(n, bool))[0]
 
 

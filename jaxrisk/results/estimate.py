@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import divide, is_traced
+from jaxrisk.numerics.arrays import divide, host_or_trace, is_traced
 from jaxrisk.results import report
 from jaxrisk.results.bounds import BOUNDS, find_bounds
 from jaxrisk.results.evidence import Evidence
@@ -77,7 +77,7 @@ class Estimate:
     @property
     def parts(self) -> tuple[Part, ...]:
         """A `Part` for each stratum, or for each level of a splitting method."""
-        xp: Any = jnp if is_traced(self) else np
+        xp = host_or_trace(self)
         evidence, value = (
             (self._evidence, self.value)
             if xp is jnp

@@ -31,7 +31,10 @@ def is_eager(*arguments: Any) -> bool:
 
 def require_eager(verb: str, *arguments: Any) -> None:
     if not is_eager(*arguments):
-        raise TypeError(f"{verb} loops on the host, so it cannot be traced: use estimate there")
+        raise TypeError(
+            f"{verb} loops on the host, so it cannot be traced: call it outside jit and vmap, or "
+            "use estimate there"
+        )
 
 
 @functools.cache

@@ -82,7 +82,7 @@ def warn_of_underflow(result: Estimate) -> None:
         return
     if result._evidence.is_probability and float(result.upper) < _FLOAT32_FLOOR:
         warnings.warn(
-            f"float32 cannot tell a probability under {_FLOAT32_FLOOR:g} from 0: for float64, set "
-            'jax.config.update("jax_enable_x64", True)',
+            f"float32 cannot tell a probability under {_FLOAT32_FLOOR:g} from 0: "
+            f"{checks.USE_FLOAT64}",
             stacklevel=3,
         )

@@ -10,9 +10,9 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxrisk.methods.base import Plan
-from jaxrisk.methods.blocks import FAN_IN, ceil_divide, fold, run_plan
+from jaxrisk.methods.blocks import FAN_IN, finish, fold, merge, run_plan, start
 from jaxrisk.models.quantities import sessions
-from jaxrisk.numerics.arrays import take
+from jaxrisk.numerics.arrays import ceil_divide, take
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.run import devices
 from jaxrisk.run.devices import compiled
@@ -53,7 +53,7 @@ def _in_chunks(plan: Plan, key: jax.Array, mesh: Mesh | None, progress: bool | N
     threads, width = devices.thread_count(mesh), 1 if mesh is None else mesh.size
     # Several chunks to a worker even out the load, and keep Ctrl-C and the bar responsive.
     count = min(FAN_IN, ceil_divide(plan.blocks, 8 * threads * width))
-    state, placed = compiled(_start)(plan, key), jax.device_put(plan)
+    state, placed = compiled(start)(plan, key), jax.device_put(plan)
 
     def run(first: int) -> Any:
         return compiled(_chunk, "count", "mesh")(placed, state, np.int32(first), count, mesh)
@@ -67,7 +67,7 @@ def _in_chunks(plan: Plan, key: jax.Array, mesh: Mesh | None, progress: bool | N
                 bar.update(plan.n / len(firsts))
                 yield statistics
 
-        return compiled(_finish)(placed, state, _merge_in_pairs(placed, finished()))
+        return compiled(finish)(placed, state, _merge_in_pairs(placed, finished()))
 
 
 def _merge_in_pairs(plan: Plan, chunks: Iterable[Any]) -> Any:
@@ -75,15 +75,11 @@ def _merge_in_pairs(plan: Plan, chunks: Iterable[Any]) -> Any:
     stack: list[Any] = []
     for number, statistics in enumerate(chunks, 1):
         while number % 2 == 0:
-            statistics, number = compiled(_merge)(plan, stack.pop(), statistics), number // 2
+            statistics, number = compiled(merge)(plan, stack.pop(), statistics), number // 2
         stack.append(statistics)
     while len(stack) > 1:
-        stack.append(compiled(_merge)(plan, stack.pop(-2), stack.pop()))
+        stack.append(compiled(merge)(plan, stack.pop(-2), stack.pop()))
     return stack[0]
-
-
-def _start(plan: Plan, key: jax.Array) -> Any:
-    return plan.start(key)
 
 
 def _chunk(plan: Plan, state: Any, first: Any, count: int, mesh: Mesh | None) -> Any:
@@ -97,11 +93,3 @@ def _chunk(plan: Plan, state: Any, first: Any, count: int, mesh: Mesh | None) ->
     shares = devices.on_each_device(share, mesh, plan, state, first)
     others = take(shares, slice(1, None))
     return lax.scan(lambda total, one: (plan.merge(total, one), None), take(shares, 0), others)[0]
-
-
-def _merge(plan: Plan, first: Any, second: Any) -> Any:
-    return plan.merge(first, second)
-
-
-def _finish(plan: Plan, state: Any, statistics: Any) -> Evidence:
-    return plan.finish(state, statistics)

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.methods.base import Unsuited
+from jaxrisk.methods.base import Unsuited, nan_error
 from jaxrisk.methods.choice import choose_method, with_remedy
 from jaxrisk.methods.design_points import why_no_gradient
 from jaxrisk.methods.first_order import Found, approximate, laws_of
 from jaxrisk.methods.normal_space import map_strata, margin_strata, show_input
+from jaxrisk.methods.strata_plan import nan_place
 from jaxrisk.models.base import Model
 from jaxrisk.models.quantities import as_joint, as_sample
-from jaxrisk.models.stratified import Mixture
-from jaxrisk.numerics.arrays import as_real, group_alike, is_traced, stack, take
+from jaxrisk.models.stratified import Mixture, names_of, probabilities_of
+from jaxrisk.numerics.arrays import group_alike, is_traced, stack, take
 from jaxrisk.numerics.normal import score_from_tail
 from jaxrisk.results.approximation import Approximation
 
@@ -47,26 +48,22 @@ def form(model: Model) -> Approximation:
     except Unsuited as error:
         raise with_remedy(error, model) from None
     parts: list[Any] = [None] * len(strata)
+    names = names_of(strata)
     for members in group_alike([stratum.model for stratum in strata]):
         found = _approximate_all(stack([strata[i].model for i in members]), np.array(members))
         found = found if is_traced(found) else jax.device_get(found)
         for position, member in enumerate(members):
             stratum, own = strata[member], take(found, position)
-            happens = is_traced(stratum.probability) or stratum.probability > 0
-            if happens and not is_traced(own) and own.usage.invalid:
-                where = f" in scenario {stratum.name!r}" if len(strata) > 1 else ""
-                raise ValueError(
-                    f"the model returned NaN in {own.usage.invalid:,} runs of the search{where}, "
-                    f"for example at the input {show_input(stratum.model, own.usage.witness)}. "
-                    "NaN is never counted as safe: mend the model, or narrow its inputs"
-                )
+            if stratum.can_happen and not is_traced(own) and own.usage.invalid:
+                shown = show_input(stratum.model, own.usage.witness)
+                runs = f"{own.usage.invalid:,} runs of the search"
+                raise nan_error(runs, nan_place(names, member, shown))
             parts[member] = _labelled(stratum.model, own)
     if not isinstance(model, Mixture):
         return parts[0]
-    probabilities = as_real("probabilities", [stratum.probability for stratum in strata])
+    probabilities = probabilities_of(strata)
     fields = stack([(p.value, p._second_order, p._status, p.regions, p.n) for p in parts])
     value, index, regions, n, second_order, status = _combine(probabilities, *fields)
-    names = tuple(stratum.name for stratum in strata)
     return Approximation(
         value, index, regions, n, second_order, None, None, status, (*parts,), names
     )

@@ -10,9 +10,10 @@ import numpy as np
 from jaxrisk.methods.base import Method
 from jaxrisk.models.base import Model
 from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import round_up
 from jaxrisk.results.estimate import Estimate, check_bound, conclude
 from jaxrisk.results.selection import Selection
-from jaxrisk.run.devices import is_eager
+from jaxrisk.run.devices import require_eager
 from jaxrisk.run.estimate import warn_of_underflow
 from jaxrisk.run.progress import progress_bar
 from jaxrisk.run.select_designs import Design, enter
@@ -65,9 +66,7 @@ def select_best(
     confidence = check_bound(confidence, "robust")
     if strategy not in _STRATEGIES:
         raise ValueError(f"strategy must be one of {_STRATEGIES}, got {strategy!r}")
-    if not is_eager(models, method, key):
-        raise TypeError("select_best decides its rounds on the host: call it outside jit and vmap")
-
+    require_eager("select_best", models, method, key)
     share = budget / len(models)
     with progress_bar(progress, budget, "", "selecting") as bar:
         field, estimates = [], []
@@ -152,7 +151,7 @@ def _share(
 
 def _stages(field: list[Design]) -> Stages:
     rows = [design.stages() for design in field]
-    levels = 16 * -(-max(len(row[0]) for row in rows) // 16)  # few sizes, so few compilations
+    levels = round_up(max(len(row[0]) for row in rows), 16)  # few sizes, so few compilations
     table = np.zeros((3, len(field), levels))
     table[:2] = 1
     for index, row in enumerate(rows):

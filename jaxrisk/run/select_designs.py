@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from jaxrisk.methods.base import Plan, TooFewRuns
+from jaxrisk.methods.blocks import merge
 from jaxrisk.methods.choice import make_plan
 from jaxrisk.methods.process_plan import ProcessPlan, Schedule, Totals
 from jaxrisk.methods.splitting_pilot import Survey, share_by_rule
 from jaxrisk.methods.splitting_stage import pool_limit
 from jaxrisk.models.process import Process
+from jaxrisk.numerics.arrays import ceil_divide, round_up
 from jaxrisk.numerics.random import seed_of
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.results.pooling import pool
@@ -90,7 +92,7 @@ class _Climbing(Design):
         self.plan, self.key, self.calls = plan, key, 0
         self.totals: Totals | None = None
         self.planned: Any = 0.0  # runs by level, those of replicates that died out included
-        self.survey = self._scout(share)
+        self.survey = self._survey(share)
         self.levels = int(np.sum(self.survey.thresholds < self.survey.thresholds[-1])) + 1
         self.chances, self.costs, self.shape = jax.device_get(compiled(_rates)(self.survey))
         # Many replicates can be shared out finely, but each must be precise to about 30%: the
@@ -118,12 +120,12 @@ class _Climbing(Design):
         self.calls += 1
         return np.asarray(self.calls, np.uint32)
 
-    def _scout(self, share: float) -> Survey:
+    def _survey(self, share: float) -> Survey:
         """Pilots of growing size, since nothing is known of the cost, until one takes 1%."""
         size, runs, survey = 32, 0, None
         while True:
             arguments = self._next_call(), size, share / 3 - self.cost
-            found = jax.device_get(compiled(_scout)(self.plan, self.key, *arguments))
+            found = jax.device_get(compiled(_survey)(self.plan, self.key, *arguments))
             if found.invalid:
                 raise self.plan.explain(found)
             runs, self.cost = runs + int(found.n), self.cost + float(found.cost)
@@ -158,14 +160,14 @@ class _Climbing(Design):
             schedule = Schedule(self.survey.thresholds, self.counts, task[1], 0, allowance / units)
             return compiled(_block)(self.plan, schedule, self.key, task[0])
 
-        parts = np.array_split(np.arange(units), min(units, 2 * -(-units // (2 * _WIDTH))))
+        parts = np.array_split(
+            np.arange(units), min(units, round_up(ceil_divide(units, _WIDTH), 2))
+        )
         tasks = [(self._next_call(), len(part)) for part in parts]
         empty = block((np.asarray(0, np.uint32), 0))  # compiles before the threads would each do so
         before = empty if self.totals is None else self.totals
         found = in_threads(block, tasks, thread_count(None))
-        self.totals = functools.reduce(
-            functools.partial(compiled(_merge), self.plan), found, before
-        )
+        self.totals = functools.reduce(functools.partial(compiled(merge), self.plan), found, before)
         review = compiled(_review)(self.plan, self.survey, self.totals)
         self.evidence, (self.chances, self.costs, self.shape) = jax.device_get(review)
         if self.evidence.invalid:
@@ -178,17 +180,13 @@ class _Climbing(Design):
         self._lay_out(self.shape)
 
 
-def _scout(plan: ProcessPlan, key: jax.Array, call: Any, size: Any, allowance: Any) -> Survey:
-    return plan.scout(seed_of(jax.random.fold_in(key, call)), size, allowance)
+def _survey(plan: ProcessPlan, key: jax.Array, call: Any, size: Any, allowance: Any) -> Survey:
+    return plan.survey(seed_of(jax.random.fold_in(key, call)), size, allowance)
 
 
 def _block(plan: ProcessPlan, schedule: Schedule, key: jax.Array, call: Any) -> Totals:
     state = seed_of(jax.random.fold_in(key, call)), schedule, None
     return plan.block(state, jax.numpy.zeros((), int))
-
-
-def _merge(plan: ProcessPlan, first: Totals, second: Totals) -> Totals:
-    return plan.merge(first, second)
 
 
 def _rates(survey: Survey) -> tuple[jax.Array, jax.Array, jax.Array]:

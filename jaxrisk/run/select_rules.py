@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxrisk.allocation import minimize, splitting_variance
 from jaxrisk.results.estimate import Estimate
@@ -109,8 +110,6 @@ def _search(best: Any, distance: Any, errors: Any, stages: Stages, extra: Any) -
 
 def probability_best(beliefs: Belief, best: int) -> float:
     """The chance that design `best` has the least value: ∫ Π P(rival > x) dP(best ≤ x)."""
-    from scipy import special
-
     # Nodes crowd toward the ends, where the doubt about a clear leader lies.
     edges = special.ndtr(np.linspace(-7, 7, 2002))
     nodes = special.stdtrit(beliefs.freedom[best], (edges[1:] + edges[:-1]) / 2)

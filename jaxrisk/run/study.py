@@ -11,12 +11,12 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxrisk.methods.base import Method, Plan
-from jaxrisk.methods.blocks import block_rows, ceil_divide, run_plan
+from jaxrisk.methods.blocks import block_rows, run_plan
 from jaxrisk.methods.choice import choose_method, make_plan
 from jaxrisk.models.base import Model
 from jaxrisk.models.quantities import simulators_in
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import take
+from jaxrisk.numerics.arrays import round_up, take
 from jaxrisk.results.bounds import find_bounds
 from jaxrisk.results.estimate import check_bound
 from jaxrisk.results.evidence import Evidence
@@ -112,7 +112,7 @@ def _experiments(
     runs = _CHUNK_RUNS if plan.runs_are_cheap else _CHUNK_RUNS // 16
     # A batch is padded, which an outside simulator must not be asked to run.
     batch = 1 if simulators_in(plan) else min(max(block_rows(16) // plan.n, 1), wanted.stop)
-    count = batch * ceil_divide(max(runs // plan.n, 1), batch)
+    count = round_up(max(runs // plan.n, 1), batch)
     placed, chunk = jax.device_put(plan), devices.compiled(_chunk, "count", "batch", "mesh")
 
     def run(first: int) -> Any:

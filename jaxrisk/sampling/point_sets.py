@@ -65,7 +65,7 @@ class IndependentPoints(PointSet):
         return seeds
 
     def tails(self, keys: Seed, rows: jax.Array, sizes: jax.Array) -> jax.Array:
-        return jitter(np.uint32(0), np.uint32(1), threefry(keys, rows))
+        return independent_tails(threefry(keys, rows))
 
 
 class LatinPoints(PointSet):
@@ -100,6 +100,16 @@ def jitter(cell: Any, cells: Any, bits: Seed) -> jax.Array:
     from_edge = jnp.where(upper, cells + cells - one - half, half)
     width = 0.5 / jnp.asarray(cells).astype(float_type())
     return (from_edge.astype(float_type()) + fraction(bits)) * jnp.where(upper, -width, width)
+
+
+def independent_tails(bits: Seed) -> jax.Array:
+    """The signed tail of a uniform, from 64 bits."""
+    return jitter(np.uint32(0), np.uint32(1), bits)
+
+
+def independent_points(key: jax.Array, columns: int, rows: int) -> Points:
+    bits = threefry(seed_of(key), jnp.arange(rows), jnp.arange(columns)[:, None])
+    return Points(independent_tails(bits))
 
 
 def latin_hypercube(key: jax.Array, n: int, d: int) -> jax.Array:

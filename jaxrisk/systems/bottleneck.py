@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.numerics.sorting import take_rows
+from jaxrisk.numerics.arrays import take_rows
 from jaxrisk.systems.graph import Graph
 from jaxrisk.systems.structure import DEAD, IMMORTAL
 

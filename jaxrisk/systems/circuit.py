@@ -15,7 +15,8 @@ import scipy.optimize
 import scipy.sparse
 from jax import lax
 
-from jaxrisk.numerics.sorting import sorting_stages, take_rows
+from jaxrisk.numerics.arrays import take_rows
+from jaxrisk.numerics.sorting import sorting_stages
 
 # (k, inputs) fails when k of its inputs have. Nodes are the components, and then the gates.
 Gate = tuple[int, tuple[int, ...]]

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import Distribution, real
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.discrete import Constant, Empirical
 from jaxrisk.models.function import Function, freeze
-from jaxrisk.numerics.arrays import is_traced
+from jaxrisk.numerics.arrays import is_traced, real
 from jaxrisk.numerics.binomial import binomial_pmf
 from jaxrisk.sampling.points import Points
 from jaxrisk.systems.components import (

@@ -8,9 +8,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import real
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import divide, is_traced
+from jaxrisk.numerics.arrays import divide, is_traced, real
 from jaxrisk.numerics.binomial import binomial_terms, upper_tails
 from jaxrisk.sampling.points import Points
 from jaxrisk.systems.components import Components, Counts, in_range

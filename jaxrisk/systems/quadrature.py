@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.distributions.base import real
 from jaxrisk.numerics import normal
+from jaxrisk.numerics.arrays import real
 from jaxrisk.systems.components import Counts
 
 _REACH = 12.5  # in scores; the mass beyond is 7e-36, near the least that float32 holds

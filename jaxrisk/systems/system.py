@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.distributions.base import real
 from jaxrisk.models.base import Limits, PointModel, Response
 from jaxrisk.models.function import Function
 from jaxrisk.numerics import checks
+from jaxrisk.numerics.arrays import real
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.sampling.points import Points
 from jaxrisk.systems.components import Components

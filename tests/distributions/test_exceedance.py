@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxrisk as risk
-from jaxrisk.distributions.base import random_points
+from jaxrisk.sampling.point_sets import independent_points
 
 MATRIX = np.array([[1, 0.3, -0.2], [0.3, 1, 0.5], [-0.2, 0.5, 1]])
 respond = jax.jit(lambda joint, loads, points=None: joint._exceedance(loads, points)[0])
@@ -20,7 +20,7 @@ def standard(copula):
 
 
 def points_for(joint, rows):
-    return random_points(jax.random.key(0), joint._exceedance_dimension, rows)
+    return independent_points(jax.random.key(0), joint._exceedance_dimension, rows)
 
 
 def one_factor(loadings):

@@ -6,8 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxrisk.numerics.arrays import is_traced
-
-_ROWS_SHOWN = 20
+from jaxrisk.results.report import Report, Table
 
 
 class Allocation(eqx.Module):
@@ -32,25 +31,31 @@ class Allocation(eqx.Module):
     levels: Any = None
 
     def __str__(self) -> str:
-        if is_traced(self) or np.ndim(self.variance):
-            return repr(self)
+        return self._report().text() if self._is_single else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._report().html() if self._is_single else None
+
+    @property
+    def _is_single(self) -> bool:
+        return not is_traced(self) and np.ndim(self.variance) == 0
+
+    def _labels(self) -> list[str]:
+        """Each entry's level, or else its position."""
+        if self.levels is not None:
+            return [f"{level:.4g}" for level in np.asarray(self.levels)]
+        return [",".join(map(str, index)) for index in np.ndindex(np.shape(self.weights))]
+
+    def _report(self) -> Report:
         weights, counts = np.ravel(self.weights), np.ravel(self.counts)
         title = f"Allocation of {counts.sum():,.0f} runs: variance {float(self.variance):.4g}"
         title += f", from {float(self.history[0]):.4g} at the start"
-        if self.pilot:
-            title += f"; the pilot took {int(self.pilot):,} runs"
-        if self.levels is None:
-            heading = "entry"
-            labels = [",".join(map(str, index)) for index in np.ndindex(np.shape(self.counts))]
-        else:
-            heading, labels = "level", [f"{level:.6g}" for level in np.asarray(self.levels)]
-        lines = [title, f"{heading:>10} {'weight':>10} {'runs':>14}"]
-        rows = list(zip(labels, weights, counts, strict=True))
-        for label, weight, count in rows[:_ROWS_SHOWN]:
-            runs = f"{count:,.1f}".removesuffix(".0")
-            lines.append(f"{label:>10} {weight:>10.4g} {runs:>14}")
-        if len(rows) > _ROWS_SHOWN:
-            lines.append(f"and {len(rows) - _ROWS_SHOWN:,} more")
+        lines = [title + (f"; the pilot took {int(self.pilot):,} runs" if self.pilot else "")]
         if not self.converged:
             lines.append("The search did not converge: raise `steps` or try another optimizer.")
-        return "\n".join(lines)
+        rows = [
+            [label, f"{weight:.4g}", f"{count:,.1f}".removesuffix(".0")]
+            for label, weight, count in zip(self._labels(), weights, counts, strict=True)
+        ]
+        header = "entry" if self.levels is None else "level", "weight", "runs"
+        return Report(lines, [Table(header, rows).shortened()])

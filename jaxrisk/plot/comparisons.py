@@ -91,16 +91,14 @@ def allocation(
     expect("result", result, Allocation, "tune_allocation")
     if show not in ("weights", "tuning"):
         raise ValueError(f'show must be "weights" or "tuning", got {show!r}')
-    if np.ndim(result.variance):
+    if not result._is_single:
         raise ValueError("result must be one allocation, not a batch")
     if show == "tuning":
         return _tuning(np.asarray(result.history), axis(ax, "step", "predicted variance"))
     weights = np.ravel(result.weights)
     if names is not None and len(names) != len(weights):
         raise ValueError(f"there are {len(weights)} weights, but {len(names)} names")
-    if names is None and result.levels is None:
-        names = [",".join(map(str, index)) for index in np.ndindex(np.shape(result.weights))]
-    labels = [f"{x:.4g}" for x in np.ravel(result.levels)] if names is None else names
+    labels = result._labels() if names is None else names
     ax = axis(ax, "stratum" if result.levels is None else "level", "share of the runs")
     ax.bar(np.arange(len(weights)), weights, label="tuned")
     ax.axhline(1 / len(weights), linestyle="--", label="equal", **GUIDE)

@@ -12,14 +12,12 @@ from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.results import report
 from jaxrisk.results.status import Status
 
-_MOST_ROWS = 20
 _FIXED = "of the results of form, only `value` and `reliability_index` have derivatives"
 _EXPLANATIONS = {
     Status.NOT_CONVERGED: "The search did not end at a few distinct design points. The margin may "
     "be flat, stepped, cornered or nearly spherical, or failure may be certain or impossible: use "
     "estimate with ImportanceSampling() or SubsetSimulation().",
-    Status.NON_FINITE: "The model returned NaN: run it outside jit and vmap to see an input that "
-    "causes it.",
+    Status.NON_FINITE: report.NAN_ADVICE,
 }
 
 
@@ -81,7 +79,7 @@ class Approximation(eqx.Module):
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types. NaN becomes None, and a batch becomes lists."""
         fields = "value", "second_order", "reliability_index", "design_point", "importance"
-        names = np.vectorize(lambda code: Status(code).name)(np.asarray(self._status))
+        names = report.status_names(self._status)
         return report.plain(
             {name: getattr(self, name) for name in (*fields, "regions", "n")}
             | {"status": names, "parts": {name: p.to_dict() for name, p in self.parts.items()}}
@@ -121,9 +119,7 @@ class Approximation(eqx.Module):
             entries = zip(_entries(self._design_point), _entries(self._importance), strict=True)
             ranked = sorted(entries, key=lambda pair: -pair[1][1]) if regions else []
             rows = [[name, f"{x:.6g}", f"{share:.1%}"] for (name, x), (_, share) in ranked]
-        if len(rows) > _MOST_ROWS:
-            lines.append(f"The first {_MOST_ROWS} of {len(rows):,} rows:")
-        return report.Report(lines, [report.Table(header, rows[:_MOST_ROWS])] if rows else [])
+        return report.Report(lines, [report.Table(header, rows).shortened()] if rows else [])
 
 
 def _row(name: Hashable, part: Approximation) -> list[str]:

@@ -131,7 +131,7 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types. NaN becomes None, and a batch becomes lists."""
         fields = "value", "std_error", "lower", "upper", "confidence", "bound", "n", "cost"
-        names = np.vectorize(lambda code: Status(code).name)(np.asarray(self._status))
+        names = report.status_names(self._status)
         return report.plain(
             {name: getattr(self, name) for name in fields}
             | {"status": names, "parts": [part._asdict() for part in self.parts]}

@@ -5,9 +5,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxrisk.results.status import Status
 
-_MOST_ROWS = 20
+MOST_ROWS = 20  # in a printed table
+NAN_ADVICE = "The model returned NaN: run it outside jit and vmap to see an input that causes it."
 
 _EXPLANATIONS = {
     Status.FEW_SAMPLES: "A few runs carry the estimate, so the value may be far off and only the "
@@ -18,8 +21,7 @@ _EXPLANATIONS = {
     Status.NOT_CONVERGED: "A search stopped before it found its answer: {rare}.",
     Status.CAP_REACHED: "The work was cut short: {cap}.",
     Status.MISSING_RUNS: "{cap}.",
-    Status.NON_FINITE: "The model returned NaN: run it outside jit and vmap to see an input that "
-    "causes it.",
+    Status.NON_FINITE: NAN_ADVICE,
 }
 
 
@@ -28,6 +30,12 @@ class Table(NamedTuple):
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+
+    def shortened(self) -> "Table":
+        if (extra := len(self.rows) - MOST_ROWS) <= 0:
+            return self
+        rest = [f"and {extra:,} more", *[""] * (len(self.header) - 1)]
+        return Table(self.header, [*self.rows[:MOST_ROWS], rest])
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
@@ -79,9 +87,9 @@ def describe(result: Any) -> Report:
         tables.append(Table(header, [_row(f"{part.name:.6g}", part) for part in parts]))
     elif len(parts) > 1:
         header = "scenario", "probability", "fails with", "std error", "runs", "share of risk"
-        if len(parts) > _MOST_ROWS:
-            lines.append(f"The {_MOST_ROWS} largest of {len(parts):,} scenarios (see `parts`):")
-            parts = sorted(parts, key=lambda part: -part.share)[:_MOST_ROWS]
+        if len(parts) > MOST_ROWS:
+            lines.append(f"The {MOST_ROWS} largest of {len(parts):,} scenarios (see `parts`):")
+            parts = sorted(parts, key=lambda part: -part.share)[:MOST_ROWS]
         tables.append(Table(header, [_row(str(part.name), part) for part in parts]))
     if result.criteria:
         rows = [(str(name), f"{value:.4g}") for name, value in result.criteria.items()]
@@ -92,6 +100,10 @@ def describe(result: Any) -> Report:
 def _row(name: str, part: Any) -> list[str]:
     numbers = f"{part.probability:.4g}", f"{part.value:.4g}", f"{part.std_error:.2g}"
     return [name, *numbers, f"{part.n:,}", f"{part.share:.1%}"]
+
+
+def status_names(codes: Any) -> np.ndarray:
+    return np.vectorize(lambda code: Status(code).name)(np.asarray(codes))
 
 
 def plain(value: Any) -> Any:

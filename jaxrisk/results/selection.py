@@ -38,20 +38,26 @@ class Selection(eqx.Module):
         return report.plain(fields | {"estimates": estimates})
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        width = max(len("design"), *(len(str(name)) for name, _ in rows))
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _report(self) -> report.Report:
         lines = [
             f"Best design: {self.best}, with probability {self.probability_correct:.3f}, "
-            f"at a cost of {self.cost:,}",
-            f"  {'design':<{width}} {'value':>11} {'std error':>10} {'upper':>11} {'cost':>7}",
+            f"at a cost of {self.cost:,}"
         ]
-        for name, found in rows:
-            lines.append(
-                f"{'*' if name == self.best else ' '} {name!s:<{width}} {found.value:>11.4g} "
-                f"{found.std_error:>10.2g} {found.upper:>11.4g} "
-                f"{found.cost / max(self.cost, 1):>7.1%}"
-                + ("" if found.status == Status.OK else f"  {found.status.name}")
-            )
-        if any(found.status != Status.OK for _, found in rows):
+        if any(found.status != Status.OK for _, found in self._rows()):
             lines.append("Print an estimate for what its status means; a larger budget may help.")
-        return "\n".join(lines)
+        rows = [
+            [
+                f"{name}{' (best)' if name == self.best else ''}",
+                *(f"{found.value:.4g}", f"{found.std_error:.2g}", f"{found.upper:.4g}"),
+                f"{found.cost / max(self.cost, 1):.1%}",
+                found.status.name,
+            ]
+            for name, found in self._rows()
+        ]
+        header = "design", "value", "std error", "upper", "share of cost", "status"
+        return report.Report(lines, [report.Table(header, rows)])

@@ -45,7 +45,8 @@ import sys, jax
 settings = dict(jax.config.values)
 import jaxrisk
 assert all(jax.config.values[name] == value for name, value in settings.items())
-assert not {"matplotlib", "optax", "scipy.stats", "networkx", "tqdm"} & set(sys.modules)
+slow = {"matplotlib", "optax", "scipy.stats", "scipy.optimize", "networkx", "tqdm"}
+assert not slow & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
 assert jax.device_count() == 3
 """

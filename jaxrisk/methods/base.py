@@ -28,6 +28,7 @@ class Plan(eqx.Module):
     n: eqx.AbstractVar[int]  # the runs used, unless `Evidence.n` reports fewer
     blocks: eqx.AbstractVar[int]
     runs_are_cheap: ClassVar[bool] = False  # a small `n` then means a job too short to share out
+    has_pilot: ClassVar[bool] = False  # `start` is then large, and worth compiling apart
 
     def start(self, key: jax.Array) -> Any:
         """What all blocks share: seeds, tables and the outcome of a pilot."""

@@ -25,7 +25,11 @@ def block_rows(width: int) -> int:
 
 def run_plan(plan: Plan, key: jax.Array) -> Evidence:
     """The whole of a plan, as one traceable computation."""
-    state = plan.start(key)
+    return run_blocks(plan, plan.start(key))
+
+
+def run_blocks(plan: Plan, state: Any) -> Evidence:
+    """All of a plan that follows its start."""
     if plan.blocks == 1:
         return plan.finish(state, plan.block(state, jnp.int32(0)))
     return plan.finish(state, fold(plan, state, plan.blocks))

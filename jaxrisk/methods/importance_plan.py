@@ -54,6 +54,7 @@ class ImportancePlan(Plan):
     n: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True)
     runs_are_cheap: ClassVar[bool] = True
+    has_pilot: ClassVar[bool] = True
 
     @property
     def _groups(self) -> tuple[Any, ...]:

@@ -10,12 +10,13 @@ from jax import lax
 from jaxrisk.allocation import Allocation, minimize, ostre, splitting_variance
 from jaxrisk.methods.splitting_stage import Pool
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.arrays import divide, float_type
 from jaxrisk.numerics.random import Seed, threefry
 
 _CHANCE = 0.2  # of passing a level: it minimises (1 − p) / (p log² p), the work for a given error
 # A level that all runs pass still needs runs, or the variety of the states would be lost there.
 _HIGHEST_CHANCE = 0.9
+_ITERATIONS = 30  # each leaves a third of the error, or more where levels sit at their floor
 
 
 class Survey(NamedTuple):
@@ -146,13 +147,34 @@ def share_by_rule(survey: Survey, runs: Any, costs: Any = None) -> jax.Array:
     return counts / counts.sum() * runs
 
 
+def share_exactly(survey: Survey, runs: Any) -> jax.Array:
+    """The counts that `share_by_search` would find, from an equation that compiles much sooner.
+
+    With odds a = (1 − p) / p, Π (1 + a / n) is least where n (n + a) = t² a / cost at every level.
+    The cost of those counts rises with t, and lies between a multiple of t and one of t².
+    """
+    chances, costs = survey.rates()
+    odds, budget = (1 - chances) / chances, (costs * _affordable(survey, runs, costs)).sum()
+
+    def counts(scale: jax.Array) -> jax.Array:
+        product = scale**2 * odds / costs
+        return jnp.maximum(
+            divide(2 * product, odds + jnp.sqrt(odds**2 + 4 * product)), survey.used()
+        )
+
+    def improve(_: Any, scale: jax.Array) -> jax.Array:
+        return scale * (budget / (costs * counts(scale)).sum()) ** (2 / 3)
+
+    return counts(lax.fori_loop(0, _ITERATIONS, improve, budget / jnp.sqrt(odds * costs).sum()))
+
+
 def share_by_search(
     survey: Survey, runs: Any, costs: Any = None, optimizer: Any = None
 ) -> Allocation:
     """The least exact relative variance for the steps that `share_by_rule` would take."""
     chances, measured = survey.rates()
     costs = measured if costs is None else costs
-    start = jnp.maximum(share_by_rule(survey, runs, costs), survey.used())
+    start = _affordable(survey, runs, costs)
     return minimize(
         lambda counts: splitting_variance(chances, counts, relative=True),
         start,
@@ -163,3 +185,8 @@ def share_by_search(
         optimizer=optimizer,
         steps=500,
     )
+
+
+def _affordable(survey: Survey, runs: Any, costs: Any) -> jax.Array:
+    """The counts whose cost is the budget."""
+    return jnp.maximum(share_by_rule(survey, runs, costs), survey.used())

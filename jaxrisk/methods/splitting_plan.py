@@ -12,7 +12,7 @@ from jaxrisk.methods.process_plan import ProcessPlan, Schedule, Totals, most_eve
 from jaxrisk.methods.splitting_pilot import (
     Survey,
     share_by_rule,
-    share_by_search,
+    share_exactly,
     stages_used,
     survey_stages,
 )
@@ -55,7 +55,7 @@ class SplittingPlan(ProcessPlan):
             if self.rule == "ostre":
                 weights = share_by_rule(pilot, runs)
             elif self.rule == "optimal":
-                weights = share_by_search(pilot, runs).weights
+                weights = share_exactly(pilot, runs)
         used = stages_used(thresholds)
         weights = jnp.where(used, weights, 0)
         counts = apportion(jnp.where(weights.any(), weights, used), runs, used)

@@ -46,6 +46,7 @@ class TunedPlan(Plan):
     n: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True)
     runs_are_cheap: ClassVar[bool] = True
+    has_pilot: ClassVar[bool] = True
 
     def start(self, key: jax.Array) -> Any:
         found = run_plan(lax.stop_gradient(self.pilot), jax.random.fold_in(key, 0))

@@ -54,6 +54,7 @@ class SubsetPlan(Plan):
     names: tuple[Hashable, ...] = eqx.field(static=True)
     criterion_names: tuple[Hashable, ...] = eqx.field(static=True)
     runs_are_cheap: ClassVar[bool] = True
+    has_pilot: ClassVar[bool] = True
 
     @property
     def columns(self) -> int:

@@ -15,13 +15,16 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrisk.numerics.arrays import float_type, is_traced
 
 _AXIS = "jaxrisk"
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
+_Options = tuple[tuple[str, Any], ...]  # of XLA's compiler, for a CPU
+_FOR_BLOCKS: _Options = (
+    ("xla_cpu_prefer_vector_width", 512),
     # A block is too small to share among cores: whole blocks go to each instead.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     # The library that would take over sums is several times slower on a block's short axes.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+)
+# JAX 0.10 still has it. It compiles twice as fast, and its code is up to 1.6 times slower.
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
 
 
 def is_eager(*arguments: Any) -> bool:
@@ -37,21 +40,33 @@ def require_eager(verb: str, *arguments: Any) -> None:
         )
 
 
-@functools.cache
 def compiled(function: Callable, *static: str) -> Callable:
-    """`jit` with options that suit blocks. It must not be nested in another `jit`."""
-    return jax.jit(function, static_argnames=static, compiler_options=_options())
+    """`jit` with options that suit long runs of blocks. It must not be nested in another `jit`."""
+    return _jit(function, static, _FOR_BLOCKS)
+
+
+def compiled_quickly(function: Callable) -> Callable:
+    """As `compiled`, for the steps around the blocks, which take longer to compile than to run."""
+    return _jit(function, (), (*_FOR_BLOCKS, _OLDER_GENERATOR))
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS).lower(0).compile()
-    except jax.errors.JaxRuntimeError:  # another XLA may not know them; they only add speed
-        return None
-    return _CPU_OPTIONS
+def _jit(function: Callable, static: tuple[str, ...], options: _Options) -> Callable:
+    return jax.jit(function, static_argnames=static, compiler_options=_known(options) or None)
+
+
+@functools.cache
+def _known(options: _Options) -> dict[str, Any]:
+    """Those that this XLA knows. They only add speed."""
+    known = dict(options) if jax.default_backend() == "cpu" else {}
+    while known:
+        try:
+            jax.jit(lambda x: x, compiler_options=known).lower(0).compile()
+            break
+        except jax.errors.JaxRuntimeError as error:
+            rest = {name: value for name, value in known.items() if name not in str(error)}
+            known = rest if rest != known else {}
+    return known
 
 
 def flat_mesh(mesh: Mesh | None, *, default: bool) -> Mesh | None:

@@ -10,12 +10,12 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxrisk.methods.base import Plan
-from jaxrisk.methods.blocks import FAN_IN, finish, fold, merge, run_plan, start
+from jaxrisk.methods.blocks import FAN_IN, finish, fold, merge, run_blocks, run_plan, start
 from jaxrisk.models.quantities import sessions
 from jaxrisk.numerics.arrays import ceil_divide, take
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.run import devices
-from jaxrisk.run.devices import compiled
+from jaxrisk.run.devices import compiled, compiled_quickly
 from jaxrisk.run.progress import progress_bar
 
 _QUICK_RUNS = 2**17  # so few cheap runs end before threads or devices would pay
@@ -33,7 +33,7 @@ def execute(
         mesh, n = devices.flat_mesh(mesh, default=not quick), plan.n
         with sessions(plan, plan.n, progress) as simulated:
             if quick and mesh is None:
-                evidence = compiled(run_plan)(plan, key)
+                evidence = _at_once(plan, key)
             else:
                 evidence = _in_chunks(plan, key, mesh, False if simulated else progress)
             if np.asarray(evidence.invalid) > 0:
@@ -49,11 +49,17 @@ def _traced(plan: Plan, key: jax.Array, mesh: Mesh | None) -> Evidence:
     return plan.finish(state, _chunk(plan, state, 0, ceil_divide(plan.blocks, mesh.size), mesh))
 
 
+def _at_once(plan: Plan, key: jax.Array) -> Evidence:
+    if plan.has_pilot:
+        return compiled(run_blocks)(plan, compiled_quickly(start)(plan, key))
+    return compiled(run_plan)(plan, key)
+
+
 def _in_chunks(plan: Plan, key: jax.Array, mesh: Mesh | None, progress: bool | None) -> Evidence:
     threads, width = devices.thread_count(mesh), 1 if mesh is None else mesh.size
     # Several chunks to a worker even out the load, and keep Ctrl-C and the bar responsive.
     count = min(FAN_IN, ceil_divide(plan.blocks, 8 * threads * width))
-    state, placed = compiled(start)(plan, key), jax.device_put(plan)
+    state, placed = compiled_quickly(start)(plan, key), jax.device_put(plan)
 
     def run(first: int) -> Any:
         return compiled(_chunk, "count", "mesh")(placed, state, np.int32(first), count, mesh)
@@ -67,7 +73,7 @@ def _in_chunks(plan: Plan, key: jax.Array, mesh: Mesh | None, progress: bool | N
                 bar.update(plan.n / len(firsts))
                 yield statistics
 
-        return compiled(finish)(placed, state, _merge_in_pairs(placed, finished()))
+        return compiled_quickly(finish)(placed, state, _merge_in_pairs(placed, finished()))
 
 
 def _merge_in_pairs(plan: Plan, chunks: Iterable[Any]) -> Any:
@@ -75,10 +81,10 @@ def _merge_in_pairs(plan: Plan, chunks: Iterable[Any]) -> Any:
     stack: list[Any] = []
     for number, statistics in enumerate(chunks, 1):
         while number % 2 == 0:
-            statistics, number = compiled(merge)(plan, stack.pop(), statistics), number // 2
+            statistics, number = compiled_quickly(merge)(plan, stack.pop(), statistics), number // 2
         stack.append(statistics)
     while len(stack) > 1:
-        stack.append(compiled(merge)(plan, stack.pop(-2), stack.pop()))
+        stack.append(compiled_quickly(merge)(plan, stack.pop(-2), stack.pop()))
     return stack[0]
 
 

@@ -18,6 +18,7 @@ from jaxrisk.models.stratified import Mixture, names_of, probabilities_of
 from jaxrisk.numerics.arrays import group_alike, is_traced, stack, take
 from jaxrisk.numerics.normal import score_from_tail
 from jaxrisk.results.approximation import Approximation
+from jaxrisk.run.devices import compiled_quickly, is_eager
 
 
 def form(model: Model) -> Approximation:
@@ -49,8 +50,9 @@ def form(model: Model) -> Approximation:
         raise with_remedy(error, model) from None
     parts: list[Any] = [None] * len(strata)
     names = names_of(strata)
+    search = (compiled_quickly if is_eager(model) else jax.jit)(_approximate_all)
     for members in group_alike([stratum.model for stratum in strata]):
-        found = _approximate_all(stack([strata[i].model for i in members]), np.array(members))
+        found = search(stack([strata[i].model for i in members]), np.array(members))
         found = found if is_traced(found) else jax.device_get(found)
         for position, member in enumerate(members):
             stratum, own = strata[member], take(found, position)
@@ -69,7 +71,6 @@ def form(model: Model) -> Approximation:
     )
 
 
-@jax.jit
 def _approximate_all(models: Any, members: jax.Array) -> Found:
     def one(model: Any, _: jax.Array) -> Found:
         if model._dimension(False) and (obstacle := why_no_gradient(model)):

@@ -19,7 +19,7 @@ from jaxrisk.numerics.arrays import ceil_divide, round_up
 from jaxrisk.numerics.random import seed_of
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.results.pooling import pool
-from jaxrisk.run.devices import compiled, in_threads, thread_count
+from jaxrisk.run.devices import compiled, compiled_quickly, in_threads, thread_count
 from jaxrisk.run.execute import execute
 
 _BATCHES = 20  # in an equal share of the budget
@@ -94,7 +94,7 @@ class _Climbing(Design):
         self.planned: Any = 0.0  # runs by level, those of replicates that died out included
         self.survey = self._survey(share)
         self.levels = int(np.sum(self.survey.thresholds < self.survey.thresholds[-1])) + 1
-        self.chances, self.costs, self.shape = jax.device_get(compiled(_rates)(self.survey))
+        self.chances, self.costs, self.shape = jax.device_get(compiled_quickly(_rates)(self.survey))
         # Many replicates can be shared out finely, but each must be precise to about 30%: the
         # variance of a product grows exponentially beyond that.
         chances, costs, _ = self.stages()
@@ -125,7 +125,7 @@ class _Climbing(Design):
         size, runs, survey = 32, 0, None
         while True:
             arguments = self._next_call(), size, share / 3 - self.cost
-            found = jax.device_get(compiled(_survey)(self.plan, self.key, *arguments))
+            found = jax.device_get(compiled_quickly(_survey)(self.plan, self.key, *arguments))
             if found.invalid:
                 raise self.plan.explain(found)
             runs, self.cost = runs + int(found.n), self.cost + float(found.cost)
@@ -167,8 +167,10 @@ class _Climbing(Design):
         empty = block((np.asarray(0, np.uint32), 0))  # compiles before the threads would each do so
         before = empty if self.totals is None else self.totals
         found = in_threads(block, tasks, thread_count(None))
-        self.totals = functools.reduce(functools.partial(compiled(merge), self.plan), found, before)
-        review = compiled(_review)(self.plan, self.survey, self.totals)
+        self.totals = functools.reduce(
+            functools.partial(compiled_quickly(merge), self.plan), found, before
+        )
+        review = compiled_quickly(_review)(self.plan, self.survey, self.totals)
         self.evidence, (self.chances, self.costs, self.shape) = jax.device_get(review)
         if self.evidence.invalid:
             raise self.plan.explain(self.evidence)

@@ -10,6 +10,7 @@ from scipy import special
 from jaxrisk.allocation import minimize, splitting_variance
 from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.status import Status
+from jaxrisk.run.devices import compiled_quickly
 
 _RANGE = 1e6  # ratios of errors and gaps past this change no decision, and overflow float32
 
@@ -77,10 +78,9 @@ def ocba(beliefs: Belief, spent: np.ndarray) -> np.ndarray:
 
 def joint(beliefs: Belief, stages: Stages, extra: float) -> np.ndarray:
     """The runs (design, level), those made included, that best use `extra` more cost."""
-    return np.asarray(_search(*gaps(beliefs), stages, extra), np.float64)
+    return np.asarray(compiled_quickly(_search)(*gaps(beliefs), stages, extra), np.float64)
 
 
-@jax.jit
 def _search(best: Any, distance: Any, errors: Any, stages: Stages, extra: Any) -> jax.Array:
     rivals = jnp.arange(len(distance)) != best
 

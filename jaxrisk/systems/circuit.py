@@ -11,8 +11,6 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 from jax import lax
 
 from jaxrisk.numerics.arrays import take_rows
@@ -97,6 +95,8 @@ def lightest_trigger(gates: tuple[Gate, ...], weights: bytes) -> float:
 
     It is the dual bound of an integer programme: exact if the search ends, and valid if not.
     """
+    from scipy import optimize, sparse  # slow to import, and only fault trees come here
+
     costs = np.frombuffer(weights)
     size, usable = len(costs), np.isfinite(costs)
     entries: list[tuple[int, int, int]] = []
@@ -107,13 +107,13 @@ def lightest_trigger(gates: tuple[Gate, ...], weights: bytes) -> float:
             entries += [(row, node, -least), *((row, member, 1) for member in members)]
     row_of, column_of, values = np.array(entries, np.int32).T
     free = np.ones(len(gates))
-    result = scipy.optimize.milp(
+    result = optimize.milp(
         np.concatenate([np.where(usable, costs, 0), 0 * free]),
-        constraints=scipy.optimize.LinearConstraint(
-            scipy.sparse.csc_array((values, (row_of, column_of))), 0, np.inf
+        constraints=optimize.LinearConstraint(
+            sparse.csc_array((values, (row_of, column_of))), 0, np.inf
         ),
         integrality=1,
-        bounds=scipy.optimize.Bounds(
+        bounds=optimize.Bounds(
             np.arange(size + len(gates)) == size + len(gates) - 1, np.concatenate([usable, free])
         ),
         options=dict(_SEARCH_LIMITS),

@@ -217,7 +217,7 @@ def test_memory_does_not_grow_with_n(method, n):
         (lambda: risk.Splitting(replicates=1), "replicates must be at least 2"),
         (lambda: split(walk(target=8)), r"levels\[2\] must be at most the target 8"),
         (lambda: split(walk(), allocation=[1, 1]), "2 weights, but there are 4 stages"),
-        (lambda: split(walk(), allocation="random"), "allocation for Splitting must be"),
+        (lambda: split(walk(), allocation="random"), "allocation must be one of 'optimal'"),
         (lambda: split(walk(), risk.Splitting(), [1, 1]), "weights need levels"),
         (lambda: risk.estimate(walk(), n=50, key=KEY), "the least that works is n=100"),
         (lambda: risk.tune_allocation(walk(), n=N, key=KEY, costs=[1]), "costs must give"),

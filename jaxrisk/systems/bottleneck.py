@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxrisk.systems.reduction import reduced
+from jaxrisk.systems.circuit import circuit_lives
 from jaxrisk.numerics.arrays import take_rows
 from jaxrisk.systems.graph import Graph
 from jaxrisk.systems.structure import DEAD, IMMORTAL
 
+_WORTH_REDUCING = 0.75  # the most of the edges that may be left
 _SWEEPS_PER_HOP = 3  # best paths wander: measured on grids
 _UNROLLED_SLOTS = 8
 # Costs in units of one unrolled slot of a sweep, measured on a CPU.
@@ -23,6 +26,21 @@ _SCATTER_COST = 300  # of an edge in a round of contraction
 
 
 def connected_life(graph: Graph, lives: jax.Array) -> jax.Array:
+    if not graph.can_connect:
+        return jnp.full_like(lives[0], DEAD)
+    worthwhile = len(reduced(graph).core_lives) <= _WORTH_REDUCING * len(lives)
+    return (by_reduction if worthwhile else by_search)(graph, lives)
+
+
+def by_reduction(graph: Graph, lives: jax.Array) -> jax.Array:
+    """Gates for what is in series or in parallel, and a search of the rest."""
+    gates, bottlenecks, core, core_lives = reduced(graph)
+    found = circuit_lives(gates, (*bottlenecks, *core_lives), lives)
+    end = found[: len(bottlenecks)].min(0, initial=IMMORTAL)
+    return end if core is None else jnp.minimum(end, by_search(core, found[len(bottlenecks) :]))
+
+
+def by_search(graph: Graph, lives: jax.Array) -> jax.Array:
     """By whichever of the two algorithms should be the faster on this graph."""
     sweeps = min(_SWEEPS_PER_HOP * (max(graph.hops.values()) + 2), graph.nodes)
     slot = 1 if graph.degree <= _UNROLLED_SLOTS else _ROLLED_COST
@@ -37,8 +55,6 @@ def by_relaxation(graph: Graph, lives: jax.Array) -> jax.Array:
     Every row does the same arithmetic, so this vectorises; but a sweep advances only two hops.
     It updates the nodes at an odd distance from the source, and then those at an even one.
     """
-    if not graph.can_connect:
-        return jnp.full_like(lives[0], DEAD)
 
     def improve(halves: list[jax.Array], side: int) -> jax.Array:
         offers = []

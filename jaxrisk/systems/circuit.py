@@ -24,9 +24,10 @@ _SEARCH_LIMITS = {"node_limit": 200, "time_limit": 5.0}
 _SOLVER_SLACK = 1e-6
 
 
-def circuit_life(size: int, gates: tuple[Gate, ...], lives: jax.Array) -> jax.Array:
-    """The life of the last gate: (component, row) to (row,)."""
-    table, top = schedule(size, gates)
+def circuit_lives(gates: tuple[Gate, ...], wanted: tuple[int, ...], lives: jax.Array) -> jax.Array:
+    """The lives of the nodes `wanted`: (component, row) to (node, row)."""
+    size = len(lives)
+    table, places = schedule(size, gates, wanted)
     batches, _, width = table.shape
     spare = jnp.zeros_like(lives, shape=(batches * width, lives.shape[1]))
 
@@ -37,23 +38,26 @@ def circuit_life(size: int, gates: tuple[Gate, ...], lives: jax.Array) -> jax.Ar
         return lax.dynamic_update_slice_in_dim(values, new, start, 0), None
 
     if not batches:
-        return lives[top]
+        return take_rows(lives, places)
     starts = size + width * np.arange(batches, dtype=np.int32)
-    return lax.scan(run, jnp.concatenate([lives, spare]), (table, starts))[0][top]
+    return take_rows(lax.scan(run, jnp.concatenate([lives, spare]), (table, starts))[0], places)
 
 
 @functools.lru_cache(maxsize=32)
-def schedule(size: int, gates: tuple[Gate, ...]) -> tuple[np.ndarray, int]:
-    """Batches of steps that need only earlier batches, as (batch, 3, step); and the top's place."""
-    steps, top = _steps(size, gates)
-    needed, depth = {top}, [0] * size
-    for node in reversed(range(size, top + 1)):
+def schedule(
+    size: int, gates: tuple[Gate, ...], wanted: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Steps in batches that need only earlier ones, as (batch, 3, step), and the places wanted."""
+    steps, outputs = _steps(size, gates)
+    tops = [outputs[node] for node in wanted]
+    needed, depth = set(tops), [0] * size
+    for node in reversed(range(size, max(tops) + 1)):
         if node in needed:
             needed.update(steps[node - size][1:])
     for _, left, right in steps:
         depth.append(1 + max(depth[left], depth[right]))
     order = sorted((node for node in needed if node >= size), key=lambda x: (depth[x], x))
-    width = max(len(order) // (2 * max(depth[top], 1)), 1)
+    width = max(len(order) // (2 * max(1, *(depth[top] for top in tops))), 1)
     place = {node: node for node in range(size)}
     table: list[_Step] = []
     for _, layer in itertools.groupby(order, depth.__getitem__):
@@ -62,10 +66,11 @@ def schedule(size: int, gates: tuple[Gate, ...]) -> tuple[np.ndarray, int]:
             place[node] = size + len(table)
             table.append((larger, place[left], place[right]))
         table += [(False, 0, 0)] * (-len(table) % width)
-    return np.array(table, np.int32).reshape(-1, width, 3).transpose(0, 2, 1), place[top]
+    batches = np.array(table, np.int32).reshape(-1, width, 3).transpose(0, 2, 1)
+    return batches, np.array([place[top] for top in tops], np.int32)
 
 
-def _steps(size: int, gates: Sequence[Gate]) -> tuple[list[_Step], int]:
+def _steps(size: int, gates: Sequence[Gate]) -> tuple[list[_Step], list[int]]:
     known: dict[_Step, int] = {}
 
     def step(larger: bool, left: int, right: int) -> int:
@@ -86,7 +91,7 @@ def _steps(size: int, gates: Sequence[Gate]) -> tuple[list[_Step], int]:
                     for own, other in enumerate(partners)
                 ]
             outputs.append(nodes[k - 1])
-    return list(known), outputs[-1]
+    return list(known), outputs
 
 
 @functools.lru_cache(maxsize=32)

@@ -11,15 +11,19 @@ import jax
 import numpy as np
 
 from jaxrisk.numerics import checks
-from jaxrisk.systems.circuit import Gate, circuit_life, lightest_trigger, schedule
+from jaxrisk.systems.circuit import Gate, circuit_lives, lightest_trigger, schedule
 from jaxrisk.systems.structure import Structure, failures_by
 
 
 class _Logic(Structure):
     _gates: eqx.AbstractVar[tuple[Gate, ...]]
 
+    @property
+    def _top(self) -> tuple[int]:
+        return (self.size + len(self._gates) - 1,)
+
     def _critical(self, lives: jax.Array) -> jax.Array:
-        return failures_by(lives, circuit_life(self.size, self._gates, lives))
+        return failures_by(lives, circuit_lives(self._gates, self._top, lives)[0])
 
     def _smallest_sets(self) -> tuple[int, int]:
         return max(math.ceil(self._lightest_cut(np.ones(self.size))), 1), 1
@@ -28,7 +32,7 @@ class _Logic(Structure):
         return lightest_trigger(self._gates, weights.tobytes())
 
     def _width(self) -> int:
-        return self.size + schedule(self.size, self._gates)[0][:, 0].size
+        return self.size + schedule(self.size, self._gates, self._top)[0][:, 0].size
 
 
 class PathSets(_Logic):

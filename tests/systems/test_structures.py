@@ -16,8 +16,9 @@ from jaxrisk.systems import (
     PathSets,
     System,
 )
-from jaxrisk.systems.bottleneck import by_contraction, by_relaxation
+from jaxrisk.systems.bottleneck import by_contraction, by_reduction, by_relaxation
 from jaxrisk.systems.function import FunctionStructure
+from jaxrisk.systems.reduction import reduced
 from jaxrisk.systems.structure import DEAD, IMMORTAL
 from tests.systems.enumeration import all_states, connects, table_of
 
@@ -97,9 +98,11 @@ def test_claimed_cut_and_path_sizes_are_proven(case):
 
 
 @pytest.mark.parametrize("terminals", [[0, 29], [3, 8, 17, 22], None])
-def test_both_network_algorithms_find_the_bottleneck_of_the_best_tree(terminals):
+def test_the_network_algorithms_find_the_bottleneck_of_the_best_tree(terminals):
     graph = nx.gnm_random_graph(30, 75, seed=1)
     graph.add_edges_from((5, other) for other in range(10, 22))
+    nx.add_path(graph, [3, 30, 31, 32, 8])
+    nx.add_path(graph, [31, 33, 34])
     network, lives = Network(graph, terminals), random_lives(graph.size(), 30)
     expected = []
     for life in lives.T:
@@ -108,9 +111,40 @@ def test_both_network_algorithms_find_the_bottleneck_of_the_best_tree(terminals)
         paths = nx.shortest_path(tree, first)
         steps = [step for other in others for step in nx.utils.pairwise(paths[other])]
         expected.append(min(tree.edges[step]["weight"] for step in steps))
-    for algorithm in (by_relaxation, by_contraction):
+    for algorithm in (by_relaxation, by_contraction, by_reduction):
         found = jax.jit(functools.partial(algorithm, network._graph))(lives)
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_reduced_graph_is_connected_just_when_the_whole_is():
+    generator, emptied = np.random.default_rng(0), 0
+    for _ in range(400):
+        nodes = generator.integers(3, 13)
+        tree = [(node, generator.integers(node)) for node in range(1, nodes)]
+        edges = np.array([*tree, *generator.integers(nodes, size=(generator.integers(9), 2))])
+        terminals = generator.permutation(nodes)[: generator.integers(2, nodes + 1)]
+        gates, bottlenecks, core, core_lives = reduced(Network(edges, terminals)._graph)
+        emptied += core is None
+        for works in generator.random((12, len(edges))) < 0.8:
+            up = list(works)
+            for k, inputs in gates:
+                up.append(sum(not up[node] for node in inputs) < k)
+            found = all(up[node] for node in bottlenecks)
+            if core is not None:
+                joined = connects(core.ends.tolist(), core.terminals.tolist())
+                found &= joined(np.array(up)[list(core_lives)])
+            assert found == connects(edges.tolist(), terminals.tolist())(works)
+    assert 100 < emptied < 300
+
+
+@pytest.mark.parametrize("terminals", [[0, 2000], None])
+def test_a_long_ring_reduces_to_shallow_gates(terminals):
+    ring = Network([(node, (node + 1) % 4000) for node in range(4000)], terminals)
+    gates, _, core, _ = reduced(ring._graph)
+    depths = [0] * ring.size
+    for _, inputs in gates:
+        depths.append(1 + max(depths[node] for node in inputs))
+    assert core is None and max(depths) < 30
 
 
 def test_networkx_graphs_keep_parallel_edges_and_lone_nodes():

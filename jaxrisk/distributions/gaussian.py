@@ -1,6 +1,7 @@
 """The normal and lognormal families, which are functions of a normal score."""
 
 import abc
+import warnings
 from typing import Any
 
 import jax
@@ -12,9 +13,11 @@ from scipy import special
 from jaxrisk.distributions import parameters
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics import checks, normal
-from jaxrisk.numerics.arrays import namespace, real
+from jaxrisk.numerics.arrays import is_traced, namespace, real
 from jaxrisk.numerics.elementary import log
 from jaxrisk.sampling.points import Points
+
+_LARGEST_LOG = 88  # float32 overflows beyond it, and a quantity in any usual unit is far below
 
 
 class _OfScore(Distribution):
@@ -90,6 +93,13 @@ class LogNormal(_OfScore):
         self.log_mean = parameters.parameter("log_mean", log_mean)
         self.log_std = parameters.spread("log_std", log_std)
         parameters.warn_if_rounded(self, 1 + abs(self.log_mean), self.log_std)
+        if not is_traced(self.log_mean) and self.log_mean > _LARGEST_LOG:
+            warnings.warn(
+                f"{self!r} has a median of exp({self.log_mean:.6g}), since its parameters are "
+                "those of log X: for the mean and spread of X, use LogNormal.from_moments",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     @classmethod
     def from_moments(cls, mean: ArrayLike, std: ArrayLike) -> "LogNormal":

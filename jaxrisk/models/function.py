@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.models.closure import Rebuild, split_captured, split_leaves
+from jaxrisk.models.indexing import inner_programs
 from jaxrisk.numerics.arrays import as_real, float_type, is_traced
 
 
@@ -72,6 +73,11 @@ class Function(eqx.Module):
     def output(self) -> Any:
         """The shapes and types of what it returns."""
         return self.program.output
+
+    def fixed_values(self) -> list[bytes]:
+        """The numbers that the trace baked in."""
+        values = *self.constants, *_inner_constants(self.program.jaxpr)
+        return [_bytes_of(value) for value in values if not is_traced(value)]
 
     def __call__(self, *arguments: Any) -> Any:
         program = self.program
@@ -136,8 +142,6 @@ def _inner_constants(jaxpr: Any) -> Iterator[Any]:
     """The values that a jaxpr's text may leave out: literals, and nested programs' constants."""
     for step in jaxpr.eqns:
         yield from (variable.val for variable in step.invars if hasattr(variable, "val"))
-        for parameter in step.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from getattr(inner, "consts", ())
-                    yield from _inner_constants(inner)
+        for inner in inner_programs(step):
+            yield from getattr(inner, "consts", ())
+            yield from _inner_constants(inner)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.models.base import Model
-from jaxrisk.models.function import Function, freeze
+from jaxrisk.models.function import Function
+from jaxrisk.models.screening import screened
 from jaxrisk.numerics import checks
 from jaxrisk.numerics.arrays import float_type, is_traced
 
@@ -76,7 +77,8 @@ class Process(Model):
                 f"max_steps must be at most {most:,} with draws={draws}, got {max_steps!r}"
             )
         if callable(initial):
-            self.initial = freeze(initial, jax.eval_shape(lambda: _key(np.zeros(2, np.uint32))))
+            key = jax.eval_shape(lambda: _key(np.zeros(2, np.uint32)))
+            self.initial = screened("initial", initial, key=key)
             state = self.initial.output
         else:
             state = self.initial = jax.tree.map(_as_leaf, initial)
@@ -84,7 +86,8 @@ class Process(Model):
             raise ValueError(f"initial must hold at least one number, got {initial!r}")
         self.step, state = _settle(step, state, self.draws)
         self._kinds = tuple(np.dtype(leaf.dtype) for leaf in jax.tree.leaves(state))
-        self.importance, self.stopped = freeze(importance, state), freeze(stopped, state)
+        self.importance = screened("importance", importance, state=state)
+        self.stopped = screened("stopped", stopped, state=state)
         if not _is_scalar(self.importance.output, "biuf"):
             raise ValueError(
                 f"importance must return one real number, got {self.importance.output}: "
@@ -153,7 +156,7 @@ def _settle(step: Callable, state: Any, draws: int) -> tuple[Function, Any]:
 
     state = jax.tree.map(widen, state, state)
     while True:
-        frozen = freeze(step, state, jax.ShapeDtypeStruct((draws,), float_type()))
+        frozen = screened("step", step, state=state, u=jax.ShapeDtypeStruct((draws,), float_type()))
         before, after = _outline(state), _outline(frozen.output)
         if before != after:
             raise ValueError(

@@ -13,7 +13,8 @@ import numpy as np
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.discrete import Constant
 from jaxrisk.distributions.joint import Joint
-from jaxrisk.models.function import Function, freeze
+from jaxrisk.models.function import Function
+from jaxrisk.models.screening import screened
 from jaxrisk.numerics.arrays import float_type
 
 Law = Distribution | Joint
@@ -94,13 +95,7 @@ def as_function(name: str, function: Any, inputs: Law) -> Function | Simulator:
     if not callable(function):
         raise TypeError(f"{name} must be a function of one sample of inputs, got {function!r}")
     example = as_sample(inputs, np.zeros(as_joint(inputs)._size))
-    try:
-        frozen = freeze(function, example)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX ({type(error).__name__}): write it with jax.numpy and "
-            "jnp.where in place of NumPy, math and `if`, or wrap it in jaxrisk.external"
-        ) from error
+    frozen = screened(name, function, ", or wrap it in jaxrisk.external", sample=example)
     output = frozen.output
     several = isinstance(output, dict | list | tuple)
     entries = list(output.values() if isinstance(output, dict) else output) if several else [output]

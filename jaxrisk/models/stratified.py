@@ -160,7 +160,8 @@ def _member(name: str, model: Any) -> Model:
         return model
     raise TypeError(
         f"{name} must be a Scenario, a LimitState, a System or an EventTree, "
-        f"got {type(model).__name__}"
+        f"got {type(model).__name__}. One that never fails is Scenario(load=0, capacity=1), and "
+        "one that always does is Scenario(load=1, capacity=0)"
     )
 
 

@@ -58,6 +58,10 @@ class Components(eqx.Module):
     def _counts(self, size: int, among: Any) -> Counts:
         """For an exchangeable law, padded to `size`. `among` is `size` unless `_stages` made it."""
 
+    def _can_be_counted(self) -> bool:
+        """Whether `_stages` can make it exchangeable, which `Permutation` needs."""
+        return True
+
     def _stages(self, size: int, reference: Any) -> tuple[FirstStage | None, "Components"]:
         """A first stage, if one is needed, and the exchangeable law of what it leaves in play."""
         if reference is not None:

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.discrete import Constant, Empirical
-from jaxrisk.models.function import Function, freeze
+from jaxrisk.models.function import Function
+from jaxrisk.models.screening import screened
 from jaxrisk.numerics.arrays import is_traced, real
 from jaxrisk.numerics.binomial import binomial_pmf
 from jaxrisk.sampling.points import Points
@@ -118,7 +119,7 @@ class CommonEnvironment(_Environment):
         self.environment = _checked_environment(environment)
         if not callable(failure):
             raise TypeError(f"failure must be a function of the environment, got {failure!r}")
-        self.failure = freeze(failure, np.float64(0))
+        self.failure = screened("failure", failure, environment=np.float64(0))
         output = self.failure.output
         if not isinstance(output, jax.ShapeDtypeStruct) or output.ndim > 1:
             raise ValueError(
@@ -135,11 +136,15 @@ class CommonEnvironment(_Environment):
     def _bounded(self, value: jax.Array) -> jax.Array:
         return self.failure(value)
 
+    def _can_be_counted(self) -> bool:
+        return self.failure.output.size == 1
+
     def _stages(self, size: int, reference: Any) -> tuple[FirstStage | None, Components]:
-        if self.failure.output.size > 1:
+        if not self._can_be_counted():
             raise ValueError(
                 "Permutation needs a CommonEnvironment whose failure is the same for every "
-                "component: use ScaledEnvironment, or the method LatinHypercube()"
+                "component: use LatinHypercube(), or for a rare failure write a LimitState with a "
+                "strength for each component, and use ImportanceSampling()"
             )
         return super()._stages(size, reference)
 

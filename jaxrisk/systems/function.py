@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.models.function import Function, freeze
+from jaxrisk.models.function import Function
+from jaxrisk.models.screening import screened
 from jaxrisk.numerics.sorting import sort_columns
 from jaxrisk.systems.probing import Probe, probe
 from jaxrisk.systems.structure import DEAD, IMMORTAL, Structure, failures_by, is_free
@@ -60,7 +61,7 @@ class FunctionStructure(Structure):
 def freeze_on_states(name: str, function: Any, size: int) -> Function:
     if not callable(function):
         raise TypeError(f"{name} must be a function of the component states, got {function!r}")
-    frozen = freeze(function, np.ones(size, bool))
+    frozen = screened(name, function, works=np.ones(size, bool))
     if not isinstance(frozen.output, jax.ShapeDtypeStruct) or frozen.output.shape:
         raise ValueError(
             f"{name} must return one value for one vector of {size} states, got {frozen.output}"

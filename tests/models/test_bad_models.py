@@ -23,6 +23,7 @@ CASES = [
     (lambda: risk.Stratified([Z], [1]), r"scenarios\[0\] must be a Scenario.*got Normal"),
     (lambda: risk.EventTree("e", {"a": S}), "must be a pair"),
     (lambda: risk.EventTree("e", {"a": (S, 1.0)}), "outcome of branch 'a'"),
+    (lambda: risk.EventTree("e", {"a": (1.0, None)}), r"never fails is Scenario\(load=0"),
     (lambda: risk.Scenario(lambda x: x, 1.0), "`inputs` must say"),
     (lambda: risk.Scenario(Z, 1.0, inputs=Z), "only for a load that is a function"),
     (
@@ -46,3 +47,8 @@ CASES = [
 def test_the_error_names_the_cause(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_lognormal_that_was_given_the_moments_of_x_is_queried():
+    with pytest.warns(RuntimeWarning, match="LogNormal.from_moments"):
+        risk.LogNormal(250, 20)

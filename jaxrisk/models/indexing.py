@@ -1,0 +1,87 @@
+"""Finds a fixed index that lies outside its array. JAX silently reads the nearest entry."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrisk.numerics.arrays import is_traced
+
+# What JAX does to an index before it uses it.
+_FOLDS: dict[str, Any] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "lt": np.less,
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "convert_element_type": np.asarray,
+}
+
+
+class Argument(NamedTuple):
+    """Stands for a leaf of a function's arguments."""
+
+    position: int
+
+
+class Stray(NamedTuple):
+    place: int  # as the user wrote it
+    length: int  # of the axis
+    argument: Argument | None  # if the array is one
+
+
+def stray_reads(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> Iterator[Stray]:
+    """`inputs` has an array, an `Argument` or None for each input of `jaxpr`, or is empty."""
+    known = {id(name): value for name, value in zip(jaxpr.invars, inputs, strict=False)}
+    for name, value in zip(jaxpr.constvars, constants, strict=False):
+        known[id(name)] = _if_whole(value)
+    for step in jaxpr.eqns:
+        kind = step.primitive.name
+        values = [_if_whole(x.val) if hasattr(x, "val") else known.get(id(x)) for x in step.invars]
+        for starts, size, length in _reads(step, values):
+            for start in starts[(starts < 0) | (starts + size > length)][:1].tolist():
+                argument = values[0] if isinstance(values[0], Argument) else None
+                yield Stray(start - length * (start < 0), length, argument)
+        if values and all(isinstance(value, np.ndarray) for value in values):
+            if kind == "broadcast_in_dim":
+                known[id(step.outvars[0])] = _broadcast(values[0], step.params)
+            elif kind in _FOLDS and step.outvars[0].aval.dtype.kind in "biu":
+                known[id(step.outvars[0])] = np.asarray(_FOLDS[kind](*values))
+        for inner in inner_programs(step):
+            own = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
+            yield from stray_reads(*own, values if kind == "jit" else ())
+
+
+def inner_programs(step: Any) -> Iterator[Any]:
+    """The programs nested in one equation of a jaxpr."""
+    for parameter in step.params.values():
+        for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+            if hasattr(inner, "eqns"):
+                yield inner
+
+
+def _reads(step: Any, values: list[Any]) -> Iterator[tuple[np.ndarray, int, int]]:
+    """For each axis that is read at known places: those places, the size read and the length."""
+    kind, parameters = step.primitive.name, step.params
+    starts: dict[int, Any] = {}
+    if kind == "dynamic_slice":
+        starts = dict(enumerate(values[1:]))
+    # Any other mode is the user's own choice of what lies outside.
+    elif kind == "gather" and parameters["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        axes = parameters["dimension_numbers"].start_index_map
+        if isinstance(values[1], np.ndarray):
+            starts = dict(zip(axes, np.moveaxis(values[1], -1, 0), strict=True))
+    for axis, places in starts.items():
+        if isinstance(places, np.ndarray | np.generic):
+            yield np.ravel(places), parameters["slice_sizes"][axis], step.invars[0].aval.shape[axis]
+
+
+def _if_whole(value: Any) -> np.ndarray | None:
+    kind = getattr(getattr(value, "dtype", None), "kind", "i" if isinstance(value, int) else "")
+    return np.asarray(value) if kind in ("b", "i", "u") and not is_traced(value) else None
+
+
+def _broadcast(value: Any, parameters: Any) -> np.ndarray:
+    shape, kept = parameters["shape"], parameters["broadcast_dimensions"]
+    added = tuple(axis for axis in range(len(shape)) if axis not in kept)
+    return np.broadcast_to(np.expand_dims(value, added), shape)

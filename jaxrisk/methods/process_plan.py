@@ -17,7 +17,7 @@ from jaxrisk.models.process import Process
 from jaxrisk.numerics.arrays import Tree, choose, divide, float_type
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.numerics.random import Seed, seed_of, threefry
-from jaxrisk.results.evidence import Evidence
+from jaxrisk.results.evidence import UNSEEN, Evidence
 from jaxrisk.results.status import Status
 from jaxrisk.results.tally import Tally
 
@@ -204,5 +204,5 @@ class ProcessPlan(Plan):
 
 
 def most_events(seen: Any) -> jax.Array:
-    """About the 99.9% upper bound on a Poisson mean. A plan is not told the confidence."""
-    return seen + 3 * jnp.sqrt(seen) + 7
+    """About the upper bound on a Poisson mean, at the confidence of `UNSEEN`."""
+    return seen + 3 * jnp.sqrt(seen) + UNSEEN

@@ -19,12 +19,11 @@ from jaxrisk.methods.subset_chains import Descent, Ladder, descend
 from jaxrisk.methods.subset_pilot import STEPS, Survey, place_levels
 from jaxrisk.numerics.arrays import choose, divide, float_type, take
 from jaxrisk.numerics.random import Seed, branch, seed_of
-from jaxrisk.results.evidence import Evidence, Levels, Strata
+from jaxrisk.results.evidence import UNSEEN, Evidence, Levels, Strata
 from jaxrisk.results.status import Status
 from jaxrisk.results.tally import Tally
 
 LEAST_CHAINS = 2
-_UNSEEN = 7  # the 99.9% bound on a Poisson mean, given no event: a plan is not told the confidence
 
 
 class State(NamedTuple):
@@ -135,7 +134,7 @@ class SubsetPlan(Plan):
         # Past a level that no state passed, all that is known is that its chance is small. The
         # states of one chain count as one trial.
         barred = tried.any(1) & (hits.sum(1) == 0) & (ladder.depth > 1)[:, None]
-        chance = jnp.minimum(divide(_UNSEEN, tried.sum(1) * state.chains[:, None].astype(real)), 1)
+        chance = jnp.minimum(divide(UNSEEN, tried.sum(1) * state.chains[:, None].astype(real)), 1)
         unresolved = jnp.where(barred, reached.max(1) * chance, 0).sum(1)
         last = jnp.take_along_axis(reached, ladder.depth[:, None, None] - 1, -1)
         usage = state.survey.usage.merge(_over_replicates(statistics.usage))

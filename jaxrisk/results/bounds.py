@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrisk.numerics.arrays import divide, float_type, held, is_traced, namespace
 from jaxrisk.results.critical import beta_rise, normal_quantile, t_quantile
-from jaxrisk.results.evidence import Evidence, Strata
+from jaxrisk.results.evidence import UNSEEN, Evidence, Strata
 from jaxrisk.results.rarity import may_jump
 from jaxrisk.results.status import Status
 
@@ -59,7 +59,8 @@ def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
         either = may_jump(sides)
         widths = _in_quadrature(strata, _rise(sides, either, tail, normal, student))
         (rise, fall), jumps = xp.maximum(widths, rounding), either[0]
-    lower, upper, status = value - fall, value + rise + found.unresolved, found.status
+    unresolved = found.unresolved * xp.maximum(-xp.log(tail[..., 0]) / UNSEEN, 1)
+    lower, upper, status = value - fall, value + rise + unresolved, found.status
     if found.is_probability:
         # Probabilities that sum to 1 may round to a little more; the derivative is not clipped.
         value = value - held(xp.maximum(value - 1, 0))

@@ -89,7 +89,8 @@ class Estimate:
             broken = xp.isnan(value)[..., None]
             values = xp.where(broken, np.nan, strata.rows.mean)
             share = divide(strata.probability * values, value[..., None])
-            columns = strata.probability, values, strata.std_error, strata.rows.size, share
+            runs = strata.rows.size * evidence.runs_a_row
+            columns = strata.probability, values, strata.std_error, runs, share
         else:
             names = xp.moveaxis(xp.asarray(levels.threshold), -1, 0)
             reached = xp.cumprod(xp.asarray(levels.value), -1)[..., :-1]
@@ -141,7 +142,9 @@ class Estimate:
     def __repr__(self) -> str:
         if self._is_single:
             return report.describe(self).text()
-        return f"Estimate(value={self.value}, lower={self.lower}, upper={self.upper})"
+        status = self._status if is_traced(self._status) else report.status_names(self._status)
+        shown = f"value={self.value}, lower={self.lower}, upper={self.upper}, status={status}"
+        return f"Estimate({shown})"
 
     def _repr_html_(self) -> str | None:
         return report.describe(self).html() if self._is_single else None

@@ -11,6 +11,10 @@ from jax import lax
 from jaxrisk.numerics.arrays import divide
 from jaxrisk.results.tally import Tally
 
+# The bound on a Poisson mean, given no event, that misses with probability exp(−UNSEEN). A plan
+# is not told the confidence: it states `Evidence.unresolved` at this one. Stricter bounds scale it.
+UNSEEN = 7
+
 
 class Strata(NamedTuple):
     """Independent estimates, to be weighted by `probability`. Every field has axis (stratum,)."""
@@ -111,6 +115,7 @@ class Evidence:
     names: tuple[Hashable, ...] = _static(())  # of the strata
     criterion_names: tuple[Hashable, ...] = _static(())
     is_probability: bool = _static(True)
+    runs_a_row: int = _static(1)  # 2 where a row is an antithetic pair
     rare_remedy: str = _static("raise n")  # for too rare an event
     cap_remedy: str = _static("")  # which cap was reached; how to lift it
 

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxrisk as risk
 from jaxrisk.results.bounds import find_bounds
 from jaxrisk.results.critical import beta_rise, t_quantile
-from jaxrisk.results.evidence import Evidence, Strata
+from jaxrisk.results.evidence import UNSEEN, Evidence, Strata
 from jaxrisk.results.tally import Tally
 from tests.helpers import KEY, smooth, smooth_truth
 
@@ -43,6 +43,14 @@ def test_counts_of_failures_get_the_clopper_pearson_bound(runs):
         for find in find_bounds, jax.jit(find_bounds, static_argnums=2):
             found = find(counted(failures, runs), 0.05, "robust")
             np.testing.assert_allclose([found.lower, found.upper], [lower, upper], 1e-4)
+
+
+@pytest.mark.parametrize("tail", [0.05, 1e-3, 1e-6, 1e-12])
+def test_a_level_with_no_hit_is_bounded_at_any_confidence(tail):
+    trials, zeros = 1000, Tally.of(jnp.zeros((1, 10)))
+    evidence = Evidence(Strata.from_rows(zeros, ceiling=np.inf), unresolved=UNSEEN / trials)
+    exact = stats.beta.isf(tail, 1, trials)
+    assert exact <= find_bounds(evidence, tail, "robust").upper < 2.4 * exact
 
 
 def test_the_clt_bound_of_a_count_is_the_textbook_one():

@@ -10,15 +10,14 @@ from jaxrisk.models.base import Model
 from jaxrisk.models.process import Process
 from jaxrisk.systems.system import ComponentModel
 
-_DEFAULTS: dict[type, Method] = {
-    Process: Splitting(),
-    ComponentModel: Permutation(),
-    Model: LatinHypercube(),
-}
+_FOR_PROCESSES, _FOR_COMPONENTS, _FOR_POINTS = Splitting(), Permutation(), LatinHypercube()
 
 
 def default_method(model: Model) -> Method:
-    return next(method for kind, method in _DEFAULTS.items() if isinstance(model, kind))
+    if isinstance(model, Process):
+        return _FOR_PROCESSES
+    counted = isinstance(model, ComponentModel) and model.components._can_be_counted()
+    return _FOR_COMPONENTS if counted else _FOR_POINTS
 
 
 def choose_method(model: Any, method: Any) -> Method:

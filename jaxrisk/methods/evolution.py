@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.methods.base import Method, Plan, Unsuited
-from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
+from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, free_life, settled
 from jaxrisk.models.base import Model
 from jaxrisk.numerics import elementary
 from jaxrisk.numerics.arrays import namespace, real
@@ -99,4 +99,4 @@ class _EvolutionPlan(OrderPlan):
         ceiling = hypoexponential_tail(jnp.where(possible, pending, np.inf)[:, None])[0]
         floor, ceiling = settled(self.structure, rates > 0, jnp.isfinite(rates), ceiling)
         error = tail_error(rates.dtype) * jnp.where(floor < ceiling, statistics.units.mean[0], 0)
-        return evidence_of(statistics, floor, ceiling, unresolved=error)
+        return self.evidence_of(statistics, floor, ceiling, unresolved=error)

@@ -92,24 +92,26 @@ class OrderPlan(Plan):
             jax.tree.map(jnp.add, first.counts, second.counts),
         )
 
+    def evidence_of(
+        self, statistics: Statistics, floor: Any, ceiling: Any, **rest: Any
+    ) -> Evidence:
+        """For a response that can jump anywhere between two proven limits."""
+        units = statistics.units
+        strata = Strata.from_rows(
+            units,
+            floor=jnp.minimum(floor, units.smallest),  # the limits hold up to rounding
+            ceiling=jnp.maximum(ceiling, units.largest),
+            stepped=jnp.isfinite(ceiling - floor),
+            exact=floor >= ceiling,
+        )
+        rest |= {"invalid": statistics.invalid, "witness": statistics.witness}
+        return Evidence(strata, runs_a_row=self.layout.runs, **rest)
+
     def explain(self, evidence: Evidence) -> Exception:
         return ValueError(
             "a failure probability is NaN or outside [0, 1]; if it depends on an environment, "
             "that may be so only in a far tail"
         )
-
-
-def evidence_of(statistics: Statistics, floor: Any, ceiling: Any, **rest: Any) -> Evidence:
-    """For a response that can jump anywhere between two proven limits."""
-    units = statistics.units
-    strata = Strata.from_rows(
-        units,
-        floor=jnp.minimum(floor, units.smallest),  # the limits hold up to rounding
-        ceiling=jnp.maximum(ceiling, units.largest),
-        stepped=jnp.isfinite(ceiling - floor),
-        exact=floor >= ceiling,
-    )
-    return Evidence(strata, invalid=statistics.invalid, witness=statistics.witness, **rest)
 
 
 def free_life(bits: jax.Array) -> jax.Array:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, evidence_of, free_life, settled
+from jaxrisk.methods.orders import Layout, OrderPlan, Statistics, free_life, settled
 from jaxrisk.numerics.arrays import namespace, real
 from jaxrisk.numerics.binomial import upper_tails
 from jaxrisk.numerics.random import Seed, fraction, seed_of
 from jaxrisk.numerics.staging import computed_once
 from jaxrisk.results.evidence import Evidence
 from jaxrisk.results.signature import GROUPS, Signature
-from jaxrisk.systems.components import Components, FirstStage
+from jaxrisk.systems.components import Components, FirstStage, Independent
 from jaxrisk.systems.function import failure_moments
 from jaxrisk.systems.structure import DEAD, IMMORTAL, Structure, count, is_free, lightest_cut
 from jaxrisk.systems.system import Performance
@@ -112,13 +112,14 @@ class SystemPlan(_PermutationPlan):
             mortal = state.table[0, 1] > 0
             may_fail = jnp.where(reliable, (chance > 0) & mortal, (chance > 0) | mortal)
             floor, ceiling = settled(self.structure, reliable | (chance < 1), may_fail, ceiling)
-        return evidence_of(
+        unequal = self.first is not None and isinstance(self.law, Independent)
+        return self.evidence_of(
             statistics,
             floor,
             ceiling,
             signature=Signature(statistics.counts) if self.first is None else None,
             unresolved=lax.stop_gradient(state.error * statistics.units.mean[0]),
-            rare_remedy="raise n" + ", or try Evolution()" * (self.first is not None),
+            rare_remedy="raise n" + ", or try Evolution()" * unequal,
         )
 
 
@@ -157,7 +158,9 @@ class PerformancePlan(_PermutationPlan):
             ends, between = (pmf[np.array([0, -1])] * self.model._ends()).sum(), pmf[1:-1].sum()
             floor, ceiling = (jnp.where(known, ends + between * x, x) for x in (floor, ceiling))
         unresolved = lax.stop_gradient(state.error * jnp.abs(statistics.units.mean[0]))
-        return evidence_of(statistics, floor, ceiling, unresolved=unresolved, is_probability=False)
+        return self.evidence_of(
+            statistics, floor, ceiling, unresolved=unresolved, is_probability=False
+        )
 
     def explain(self, evidence: Evidence) -> Exception:
         witness = np.asarray(evidence.witness)

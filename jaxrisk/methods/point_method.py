@@ -15,8 +15,7 @@ from jaxrisk.methods.blocks import block_rows
 from jaxrisk.methods.sharing import is_rule, stratum_weights
 from jaxrisk.methods.strata_plan import Group, StrataPlan
 from jaxrisk.methods.tiling import Tiling, bound_tiling, fit_tiling
-from jaxrisk.models.base import Model, PointModel
-from jaxrisk.models.scenario import MarginModel
+from jaxrisk.models.base import Model
 from jaxrisk.models.stratified import (
     Stratum,
     names_of,
@@ -27,6 +26,7 @@ from jaxrisk.numerics import checks
 from jaxrisk.numerics.arrays import group_alike, is_traced, stack
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.sampling.point_sets import MOST_ROWS, PointSet
+from jaxrisk.systems.system import ComponentModel
 
 
 class PointMethod(Method):
@@ -111,7 +111,7 @@ class PointMethod(Method):
             blocks=tiling.blocks,
             names=names,
             criterion_names=criterion_names,
-            rare_remedy=_rare_remedy(strata[0].model),
+            rare_remedy=_rare_remedy(strata),
         )
 
     def _groups(self, strata: list[Stratum]) -> tuple[tuple[Group, ...], tuple[Any, ...]]:
@@ -152,7 +152,15 @@ def _tiling(groups: tuple[Group, ...], rows: Any, total: int, replicates: int) -
     return fit_tiling(sizes, replicates, size)
 
 
-def _rare_remedy(model: PointModel) -> str:
-    if isinstance(model, MarginModel):
+def _rare_remedy(strata: list[Stratum]) -> str:
+    """It names only methods that take the model."""
+    systems = [stratum.model for stratum in strata if isinstance(stratum.model, ComponentModel)]
+    if not systems:
         return "raise n, or use ImportanceSampling() or SubsetSimulation(), which suit rare events"
-    return "raise n, or use Permutation() or Evolution(), which suit reliable systems"
+    if not all(system.components._can_be_counted() for system in systems):
+        return (
+            "raise n, or write the system as a LimitState with a strength for each component, "
+            "and use ImportanceSampling()"
+        )
+    how = "estimate each System alone with" if strata[0].path else "use"
+    return f"raise n, or {how} Permutation(), which suits reliable systems"

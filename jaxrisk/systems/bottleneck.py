@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrisk.systems.reduction import reduced
-from jaxrisk.systems.circuit import circuit_lives
 from jaxrisk.numerics.arrays import take_rows
+from jaxrisk.systems.circuit import circuit_lives
 from jaxrisk.systems.graph import Graph
+from jaxrisk.systems.reduction import reduced
 from jaxrisk.systems.structure import DEAD, IMMORTAL
 
 _WORTH_REDUCING = 0.75  # the most of the edges that may be left

@@ -124,6 +124,7 @@ def test_variances_are_the_papers():
     result = risk.estimate(unequal, risk.Permutation(False, reference=0.5), n=50_000, key=KEY)
     assert_agrees(result, 1 - 0.54806857)
     assert result.n * result.std_error**2 == pytest.approx(1.387e-2, rel=0.03)
+    assert result.parts[0].n == result.n
     assert result.signature is None
 
 

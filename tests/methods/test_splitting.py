@@ -2,11 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxrisk as risk
 from jaxrisk.allocation import ostre
 from jaxrisk.catalog.queues import tandem_queue
+from jaxrisk.methods.splitting_pilot import Survey, share_exactly
 
 KEY = jax.random.key(0)
 LEVELS, N = risk.Splitting([3, 6, 9]), 20_000
@@ -139,6 +140,26 @@ def test_tuning_finds_the_ostre_shares_and_its_result_can_be_used():
 
 def normalised(counts):
     return counts / counts.sum()
+
+
+@pytest.mark.parametrize("runs", [40, 400, 1e6])
+def test_the_equation_for_the_best_counts_agrees_with_a_general_optimiser(runs):
+    tried, hits = np.full(6, 1000.0), np.array([1000.0, 500, 200, 20, 3, 0])
+    steps = tried * [1, 400, 3, 20, 7, 1]
+    survey = Survey(np.array([1.0, 2, 3, 4, 5, 5]), tried, hits, steps)
+    counts = np.asarray(jax.jit(share_exactly)(survey, float(runs)))
+    chances, costs = (np.asarray(x)[:5] for x in jax.jit(Survey.rates)(survey))
+    budget, odds = counts[:5] @ costs, (1 - chances) / chances
+    best = optimize.minimize(
+        lambda logs: np.log(np.log1p(odds / np.exp(logs)).sum()),
+        np.zeros(5),
+        bounds=[(0, 20)] * 5,
+        constraints={"type": "eq", "fun": lambda logs: np.log(np.exp(logs) @ costs / budget)},
+        tol=1e-14,
+    )
+    np.testing.assert_allclose(counts, [*np.exp(best.x), 0], 1e-4)
+    shape = np.sqrt(odds / costs)
+    assert budget == pytest.approx(np.maximum(runs * shape / shape.sum(), 1) @ costs, 1e-2)
 
 
 def test_monte_carlo_uses_every_run_and_counts_the_steps():

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import jax
@@ -100,6 +101,8 @@ def test_monte_carlo_on_processes_with_no_hits():
     found = risk.select_best(queues(5, 5, 5), risk.MonteCarlo(), budget=300_000, key=KEY)
     assert found.probability_correct < 0.5
     assert "NO_FAILURES" in str(found)
+    named = dataclasses.replace(found, best="<a>", estimates={"<a>": found.estimates[0]})
+    assert "<td>&lt;a&gt; (best)</td>" in named._repr_html_()
     for estimate in found.estimates:
         assert estimate.cost > 60_000
         assert 2.995 < estimate.upper * estimate.n < 3.3  # `n` includes a small pilot

@@ -86,3 +86,12 @@ def test_a_discrete_environment_is_summed():
 def test_bad_laws_are_refused_with_the_cause(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_unequal_components_in_one_environment_get_advice_that_can_be_followed():
+    law = CommonEnvironment(risk.Normal(0, 1), lambda x: jax.nn.sigmoid(x - jnp.array([9.0, 10])))
+    model, key = risk.systems.System(risk.systems.KOutOfN(1, 2), law), jax.random.key(0)
+    result = risk.estimate(model, n=200, key=key)
+    assert "LimitState" in str(result) and "Permutation" not in str(result)
+    with pytest.raises(TypeError, match=r"LatinHypercube\(\) takes this model"):
+        risk.estimate(model, risk.Evolution(), n=200, key=key)

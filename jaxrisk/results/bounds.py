@@ -17,6 +17,7 @@ from jaxrisk.results.status import Status
 
 BOUNDS = ("robust", "clt")
 _DOUBTFUL = 0.3  # the relative error of about ten independent failures
+_LARGE_SHARE = 1 / 6  # of the total, in one stratum
 _ROUNDING = 32  # no sampled mean is trusted to fewer roundings than this
 
 
@@ -92,12 +93,10 @@ def _rise(strata: Strata, jumps: Any, tail: Any, normal: Any, student: Any) -> A
     skew_term = xp.maximum(strata.skewness, 0) * (2 * student**2 + 1) / 6  # Cornish and Fisher's
     smooth = strata.std_error * (student + skew_term)
     # Means of a positive quantity with no ceiling are closer to normal on a log scale.
-    smooth = xp.where(
-        (strata.floor == 0) & (strata.ceiling == np.inf),
-        mean * xp.expm1(xp.minimum(divide(smooth, mean), 50)),
-        smooth,
-    )
-    rise = _allow_for_tail(strata, smooth)
+    by_replicates = (strata.floor == 0) & (strata.ceiling == np.inf)
+    smooth = xp.where(by_replicates, mean * xp.expm1(xp.minimum(divide(smooth, mean), 50)), smooth)
+    beyond = xp.where(by_replicates, 0, _beyond_the_rows(strata, tail))
+    rise = xp.maximum(_allow_for_tail(strata, smooth), xp.hypot(smooth, beyond))
     if xp is not np or jumps.any():
         error = strata.std_error * xp.where(strata.independent, 1, student / normal)
         jumping = _rise_with_unseen_row(strata, jumps, error, tail)
@@ -117,6 +116,22 @@ def _allow_for_tail(strata: Strata, rise: Any) -> Any:
     largest = xp.minimum(0.05 * skewness**2, 4) * divide(rows.largest - rows.mean, rows.size)
     outermost = 4.5 * xp.minimum(skewness / 2, 1) * divide(strata.top, rows.size)
     return xp.maximum(xp.hypot(rise, largest), outermost)
+
+
+def _beyond_the_rows(strata: Strata, tail: Any) -> Any:
+    """What rows larger than any that was seen could add to the mean, in a small, skewed sample.
+
+    With probability `tail`, a sample misses a region where it would expect −log(tail) rows. Their
+    size is guessed from the largest row and the skewness, by a calibrated factor. A stratum with a
+    small share of the total gets less: it would set the width, though it can add little risk.
+    """
+    xp, rows = namespace(strata.probability), strata.rows
+    missed, parts = -xp.log(tail), abs(strata.probability * rows.mean)
+    share = divide(parts, parts.sum(-1, keepdims=True), 1.0)
+    weight = xp.minimum(share / _LARGE_SHARE, 1) ** 2
+    reach = 2 * missed * weight * xp.maximum(divide(rows.third, rows.second**1.5), 0)
+    size = xp.minimum(reach * (rows.largest - rows.mean), strata.ceiling - rows.mean)
+    return divide(missed * size, rows.size)
 
 
 def _rise_with_unseen_row(strata: Strata, jumps: Any, error: Any, tail: Any) -> Any:

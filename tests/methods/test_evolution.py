@@ -42,11 +42,10 @@ def test_a_probability_that_got_past_the_checks_is_not_used():
 @pytest.mark.parametrize("method", ["Evolution", "Permutation"])
 def test_no_run_passes_the_proven_ceiling(method, monkeypatch):
     # The evidence widens its limits to the rows seen, so look at them before it does.
-    for module in ("evolution", "permutation_plans"):
-        monkeypatch.setattr(
-            f"jaxrisk.methods.{module}.evidence_of",
-            lambda statistics, floor, ceiling, **_: (floor, statistics.units, ceiling),
-        )
+    monkeypatch.setattr(
+        "jaxrisk.methods.orders.OrderPlan.evidence_of",
+        lambda self, statistics, floor, ceiling, **_: (floor, statistics.units, ceiling),
+    )
     limits = jax.jit(lambda plan, key: run_plan(plan, key))
     generator, ratios = np.random.default_rng(0), []
     for seed in range(30):

@@ -17,6 +17,11 @@ def counted(failures, runs):
     return Evidence(Strata.from_rows(rows, stepped=True))
 
 
+@jax.jit
+def independent_rows(values):
+    return Strata.from_rows(Tally.of(values))
+
+
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_quadrature_in_a_trace_agrees_with_scipy(precision, request):
     if precision == "float32":
@@ -85,6 +90,17 @@ def test_both_sides_cover_smooth_responses_of_every_steepness(method):
             assert (status == risk.Status.FEW_SAMPLES).all()
         if (capacity, spread) == (3, 1):
             assert (status == risk.Status.OK).all()
+
+
+@pytest.mark.parametrize("runs", [100, 400])
+@pytest.mark.parametrize("tail", [0.05, 0.002])
+def test_a_small_sample_of_a_long_tailed_response_is_covered(runs, tail):
+    scores = np.random.default_rng(runs).normal(size=(4000, 1, runs))
+    for capacity, spread in (6, 1.5), (12, 2.5), (4, 1):
+        strata = independent_rows(stats.norm.cdf(scores, capacity, spread))
+        upper = find_bounds(Evidence(strata), tail, "robust").upper
+        missed = np.mean(upper < smooth_truth(0, capacity, spread))
+        assert missed <= tail + 3 * np.sqrt(tail / len(scores)), (capacity, spread)
 
 
 def test_latin_replicates_that_all_agree_do_not_give_a_zero_width():

@@ -40,7 +40,7 @@ def job(problem, method, n, cores):
 def measured(problem, method, n, cores=None):
     command = [sys.executable, __file__, json.dumps([problem, method, n, cores])]
     output = subprocess.run(command, capture_output=True, check=True).stdout
-    cost, memory, compiling, value, error = json.loads(output)
+    cost, memory, compiling, value, error = json.loads(output.splitlines()[0])
     print(
         f"problem {problem}, {method}, n = {n:.0e}, cores: {cores or 'all'}: {cost:.1f} ns a row, "
         f"{memory:.0f} MB, compile {compiling:.1f} s, {value:.6f} ± {error:.1g}"

@@ -1,10 +1,31 @@
 """Timing and reporting that all benchmarks share."""
 
+import atexit
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+
+_STARTED = time.perf_counter()
+_COMPILATIONS: list[float] = []
+
+
+def _record(event: str, seconds: float, **_: Any) -> None:
+    if event.endswith("backend_compile_duration"):
+        _COMPILATIONS.append(seconds)
+
+
+def _profile() -> None:
+    total, count = time.perf_counter() - _STARTED, len(_COMPILATIONS)
+    print(
+        f"In all {total:.0f} s, of which XLA took {sum(_COMPILATIONS):.0f} s to compile {count} "
+        f"programs, the longest in {max(_COMPILATIONS, default=0):.1f} s"
+    )
+
+
+jax.monitoring.register_event_duration_secs_listener(_record)
+atexit.register(_profile)
 
 
 class Timing(NamedTuple):

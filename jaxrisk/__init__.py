@@ -45,7 +45,7 @@ from jaxrisk.run.study import study
 from jaxrisk.run.tune import tune_allocation
 from jaxrisk.run.until import estimate_until
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 __all__ = [
     "Allocation",

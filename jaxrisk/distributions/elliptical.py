@@ -1,6 +1,5 @@
 """The Gaussian and Student t copulas."""
 
-import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -134,11 +133,9 @@ def _checked(correlation: Any) -> Any:
             )
         )
     if float_type() == np.float32 and smallest < 1e-5:
-        warnings.warn(
+        checks.warn(
             f"correlation is too nearly singular for float32 (smallest eigenvalue {smallest:.3g}): "
-            f"{checks.USE_FLOAT64}",
-            RuntimeWarning,
-            stacklevel=4,
+            f"{checks.USE_FLOAT64}"
         )
     return matrix
 

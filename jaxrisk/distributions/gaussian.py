@@ -1,7 +1,6 @@
 """The normal and lognormal families, which are functions of a normal score."""
 
 import abc
-import warnings
 from typing import Any
 
 import jax
@@ -94,11 +93,9 @@ class LogNormal(_OfScore):
         self.log_std = parameters.spread("log_std", log_std)
         parameters.warn_if_rounded(self, 1 + abs(self.log_mean), self.log_std)
         if not is_traced(self.log_mean) and self.log_mean > _LARGEST_LOG:
-            warnings.warn(
+            checks.warn(
                 f"{self!r} has a median of exp({self.log_mean:.6g}), since its parameters are "
-                "those of log X: for the mean and spread of X, use LogNormal.from_moments",
-                RuntimeWarning,
-                stacklevel=3,
+                "those of log X: for the mean and spread of X, use LogNormal.from_moments"
             )
 
     @classmethod

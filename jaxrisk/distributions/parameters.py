@@ -1,6 +1,5 @@
 """Checks of a distribution's parameters."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -48,9 +47,7 @@ def warn_if_rounded(law: Any, location: Any, width: Any) -> None:
     if float_type() == np.float64 or is_traced((location, width)):
         return
     if 0 < width < _LEAST_STEPS * np.finfo(np.float32).eps * abs(location):
-        warnings.warn(
+        checks.warn(
             f"float32 rounds away the spread of {law!r}, which is small beside its location: "
-            f"{checks.USE_FLOAT64}, or move the origin",
-            RuntimeWarning,
-            stacklevel=4,
+            f"{checks.USE_FLOAT64}, or move the origin"
         )

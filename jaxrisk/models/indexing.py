@@ -45,8 +45,8 @@ def stray_reads(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any]) -> 
         if values and all(isinstance(value, np.ndarray) for value in values):
             if kind == "broadcast_in_dim":
                 known[id(step.outvars[0])] = _broadcast(values[0], step.params)
-            elif kind in _FOLDS and step.outvars[0].aval.dtype.kind in "biu":
-                known[id(step.outvars[0])] = np.asarray(_FOLDS[kind](*values))
+            elif kind in _FOLDS and (dtype := step.outvars[0].aval.dtype).kind in "biu":
+                known[id(step.outvars[0])] = np.asarray(_FOLDS[kind](*values)).astype(dtype)
         for inner in inner_programs(step):
             own = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
             yield from stray_reads(*own, values if kind == "jit" else ())

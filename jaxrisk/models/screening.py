@@ -1,6 +1,5 @@
 """Freezes a function of a model, and looks for slips that JAX lets pass or reports obscurely."""
 
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,7 @@ import jax
 
 from jaxrisk.models.function import Function, freeze
 from jaxrisk.models.indexing import Argument, Stray, stray_reads
+from jaxrisk.numerics import checks
 
 _STEADY: weakref.WeakSet = weakref.WeakSet()  # code that has been seen to draw no random number
 
@@ -57,7 +57,7 @@ def _report_stray_reads(name: str, frozen: Function, last_is_u: bool) -> None:
             )
     if strays:
         # Not an error, since a sound function may mask what it read there.
-        warnings.warn(_complaint(name, strays[0]), RuntimeWarning, stacklevel=4)
+        checks.warn(_complaint(name, strays[0]))
 
 
 def _complaint(name: str, stray: Stray) -> str:

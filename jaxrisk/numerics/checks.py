@@ -1,7 +1,11 @@
 """Checks of users' arguments. Concrete values are checked; traced ones pass."""
 
+import inspect
+import itertools
 import numbers
+import warnings
 from collections.abc import Callable
+from traceback import walk_stack
 from typing import Any
 
 import jax
@@ -10,6 +14,15 @@ import numpy as np
 from jaxrisk.numerics.arrays import as_real, is_traced
 
 USE_FLOAT64 = 'use float64, with jax.config.update("jax_enable_x64", True)'
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the user's own line. Python shows a warning once for each line that it blames."""
+    callers = (
+        frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe())
+    )
+    ours = itertools.takewhile(lambda name: name.split(".")[0] in ("jaxrisk", "equinox"), callers)
+    warnings.warn(message, category, stacklevel=1 + len(list(ours)))
 
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], must: str) -> Any:

@@ -4,12 +4,12 @@ import json
 import os
 import tempfile
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxrisk.numerics import checks
 from jaxrisk.numerics.arrays import float_type
 from jaxrisk.run.fingerprint import digest, fingerprint
 
@@ -102,10 +102,10 @@ class Checkpoint:
         if traced["functions"] != self._traced["functions"]:
             if traced["jax"] == jax.__version__:
                 raise refuse("it was written for another model (a function of it differs)")
-            warnings.warn(
+            checks.warn(
                 f"{path} was written under JAX {traced['jax']}, so it cannot be checked that the "
                 "model's functions are the same as then",
-                stacklevel=4,
+                UserWarning,
             )
         return content["state"]
 

@@ -1,6 +1,5 @@
 """The main verb."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -81,8 +80,8 @@ def warn_of_underflow(result: Estimate) -> None:
     if float_type() == np.float64 or is_traced(result.upper):
         return
     if result._evidence.is_probability and float(result.upper) < _FLOAT32_FLOOR:
-        warnings.warn(
+        checks.warn(
             f"float32 cannot tell a probability under {_FLOAT32_FLOOR:g} from 0: "
             f"{checks.USE_FLOAT64}",
-            stacklevel=3,
+            UserWarning,
         )

@@ -37,8 +37,9 @@ def test_an_index_outside_its_array_is_reported(margin, index):
 
 
 def test_so_is_one_in_a_structure():
-    with pytest.warns(RuntimeWarning, match="structure reads index 3 of an axis of length 3"):
+    with pytest.warns(RuntimeWarning, match="structure reads index 3 of an axis") as seen:
         System(lambda up: up[1] | up[2] | up[3], Independent(0.01), size=3)
+    assert seen[0].filename == __file__
 
 
 @pytest.mark.parametrize(

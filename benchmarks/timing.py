@@ -18,10 +18,8 @@ def _record(event: str, seconds: float, **_: Any) -> None:
 
 def _profile() -> None:
     total, count = time.perf_counter() - _STARTED, len(_COMPILATIONS)
-    print(
-        f"In all {total:.0f} s, of which XLA took {sum(_COMPILATIONS):.0f} s to compile {count} "
-        f"programs, the longest in {max(_COMPILATIONS, default=0):.1f} s"
-    )
+    share = f", of which XLA took {sum(_COMPILATIONS):.0f} s to compile {count} programs"
+    print(f"In all {total:.0f} s{share if count else ''}")
 
 
 jax.monitoring.register_event_duration_secs_listener(_record)

@@ -22,7 +22,7 @@ def real(value: Any) -> jax.Array:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def as_real(name: str, value: Any) -> Any:
@@ -99,7 +99,10 @@ def held(tree: Tree) -> Tree:
 
 def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Any:
     """The quotient, or `otherwise` where the denominator is 0, with no NaN in a derivative."""
-    xp, zero = namespace(numerator, denominator, otherwise), denominator == 0
+    xp = namespace(numerator, denominator, otherwise)
+    if xp is np and np.count_nonzero(denominator) == np.size(denominator):
+        return np.divide(numerator, denominator)  # a small estimate makes dozens of such calls
+    zero = denominator == 0
     return xp.where(zero, otherwise, numerator / xp.where(zero, 1, denominator))
 
 

@@ -47,7 +47,8 @@ def on_host(leaf: Any) -> np.ndarray:
 
 def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
     value = (found.strata.probability * found.strata.rows.mean).sum(-1)
-    xp, found, tail = namespace(value), held(found), held(tail)[..., None]
+    xp, tail = namespace(value), held(tail)[..., None]
+    found = found if xp is np else held(found)
     strata, sampled = found.strata, _is_sampled(found.strata).any(-1)
     normal, student = normal_quantile(tail), t_quantile(strata.freedom, tail)
     if bound == "clt":

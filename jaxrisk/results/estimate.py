@@ -172,7 +172,7 @@ def conclude(evidence: Evidence, confidence: Any, bound: str, spent: float = 1.0
     tail = (1 - confidence) * spent
     found = find_bounds(evidence, tail, bound)
     n, cost = evidence.n, evidence.n if evidence.cost is None else evidence.cost
-    if not is_traced(found):
+    if not is_traced(found.value):
         n, cost = int(n), int(cost)
     value, error, lower, upper = _as_arrays(found[:4])
     return Estimate(

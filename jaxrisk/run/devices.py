@@ -22,14 +22,21 @@ _FOR_BLOCKS: _Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     # The library that would take over sums is several times slower on a block's short axes.
     ("xla_cpu_experimental_ynn_fusion_type", ""),
+    # Kernels then run in turn, and are not handed from thread to thread.
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 # JAX 0.10 still has it. It compiles twice as fast, and its code is up to 1.6 times slower.
 _OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
 
 
+@jax.jit
+def _constant() -> int:
+    return 0
+
+
 def is_eager(*arguments: Any) -> bool:
     """Whether a call gives numbers now. Inside `jit` it does not, even on concrete arguments."""
-    return not is_traced(arguments) and not is_traced(lax.neg(0))
+    return not is_traced(arguments) and not is_traced(_constant())
 
 
 def require_eager(verb: str, *arguments: Any) -> None:

@@ -26,14 +26,19 @@ def assert_near(result, truth, errors=5):
     assert abs(result.value - truth) <= errors * result.std_error, result
 
 
-_durations = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: event.endswith("backend_compile_duration") and _durations.append(event)
-)
+COMPILED = []  # the name of each program, in order
+
+
+def _record(event, _, fun_name=None, **__):
+    if event.endswith("backend_compile_duration"):
+        COMPILED.append(fun_name)
+
+
+jax.monitoring.register_event_duration_secs_listener(_record)
 
 
 @contextlib.contextmanager
 def no_compilation():
-    before = len(_durations)
+    before = len(COMPILED)
     yield
-    assert len(_durations) == before
+    assert len(COMPILED) == before

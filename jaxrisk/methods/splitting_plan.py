@@ -1,6 +1,6 @@
 """The plan of fixed-effort splitting: a pilot, then independent replicates."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ class SplittingPlan(ProcessPlan):
     place: bool = eqx.field(static=True)
     pilot_size: int = eqx.field(static=True)  # the runs in one pass
     pilot_most: int = eqx.field(static=True)  # in all; 0 for no pilot
+
+    has_pilot: ClassVar[bool] = True
 
     def survey(self, seed: Seed, size: Any, allowance: Any, most: int = 2**18) -> Survey:
         depth = _PLACING_DEPTH if self.place else _MEASURING_DEPTH

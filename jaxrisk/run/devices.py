@@ -52,7 +52,7 @@ def compiled(function: Callable, *static: str) -> Callable:
     return _jit(function, static, _FOR_BLOCKS)
 
 
-def compiled_quickly(function: Callable) -> Callable:
+def compiled_quickly(function: Callable) -> Any:
     """As `compiled`, for the steps around the blocks, which take longer to compile than to run."""
     return _jit(function, (), (*_FOR_BLOCKS, _OLDER_GENERATOR))
 

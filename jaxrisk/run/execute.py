@@ -17,6 +17,7 @@ from jaxrisk.results.evidence import Evidence
 from jaxrisk.run import devices
 from jaxrisk.run.devices import compiled, compiled_quickly
 from jaxrisk.run.progress import progress_bar
+from jaxrisk.run.warm_up import warm_up
 
 _QUICK_RUNS = 2**17  # so few cheap runs end before threads or devices would pay
 
@@ -51,6 +52,7 @@ def _traced(plan: Plan, key: jax.Array, mesh: Mesh | None) -> Evidence:
 
 def _at_once(plan: Plan, key: jax.Array) -> Evidence:
     if plan.has_pilot:
+        warm_up(plan, key, compiled(run_blocks))
         return compiled(run_blocks)(plan, compiled_quickly(start)(plan, key))
     return compiled(run_plan)(plan, key)
 
@@ -59,10 +61,13 @@ def _in_chunks(plan: Plan, key: jax.Array, mesh: Mesh | None, progress: bool | N
     threads, width = devices.thread_count(mesh), 1 if mesh is None else mesh.size
     # Several chunks to a worker even out the load, and keep Ctrl-C and the bar responsive.
     count = min(FAN_IN, ceil_divide(plan.blocks, 8 * threads * width))
+    chunk = compiled(_chunk, "count", "mesh")
+    if plan.has_pilot and mesh is None:
+        warm_up(plan, key, chunk, np.int32(0), count, mesh)
     state, placed = compiled_quickly(start)(plan, key), jax.device_put(plan)
 
     def run(first: int) -> Any:
-        return compiled(_chunk, "count", "mesh")(placed, state, np.int32(first), count, mesh)
+        return chunk(placed, state, np.int32(first), count, mesh)
 
     run(plan.blocks)  # holds no block: it compiles once, before the threads would each do so
     firsts = range(0, plan.blocks, count * width)

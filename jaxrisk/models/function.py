@@ -84,7 +84,8 @@ class Function(eqx.Module):
         if program.precision != float_type():
             program = _Program(program.rebuild, program.count, program.examples, program.origin)
         values = [*self.constants, *self.numbers, *jax.tree.leaves(arguments)]
-        wanted = [variable.aval for variable in (*program.jaxpr.constvars, *program.jaxpr.invars)]
+        variables = *program.jaxpr.constvars, *program.jaxpr.invars
+        wanted: list[Any] = [variable.aval for variable in variables]
         if [np.shape(value) for value in values] != [aval.shape for aval in wanted]:
             raise ValueError(
                 "a model's function was called with other shapes than it was built for; if "

@@ -40,10 +40,10 @@ class Allocation(eqx.Module):
     def _is_single(self) -> bool:
         return not is_traced(self) and np.ndim(self.variance) == 0
 
-    def _labels(self) -> list[str]:
+    def _labels(self, digits: int) -> list[str]:
         """Each entry's level, or else its position."""
         if self.levels is not None:
-            return [f"{level:.4g}" for level in np.asarray(self.levels)]
+            return [f"{level:.{digits}g}" for level in np.asarray(self.levels)]
         return [",".join(map(str, index)) for index in np.ndindex(np.shape(self.weights))]
 
     def _report(self) -> Report:
@@ -55,7 +55,7 @@ class Allocation(eqx.Module):
             lines.append("The search did not converge: raise `steps` or try another optimizer.")
         rows = [
             [label, f"{weight:.4g}", f"{count:,.1f}".removesuffix(".0")]
-            for label, weight, count in zip(self._labels(), weights, counts, strict=True)
+            for label, weight, count in zip(self._labels(digits=6), weights, counts, strict=True)
         ]
         header = "entry" if self.levels is None else "level", "weight", "runs"
         return Report(lines, [Table(header, rows).shortened()])

@@ -98,7 +98,7 @@ def allocation(
     weights = np.ravel(result.weights)
     if names is not None and len(names) != len(weights):
         raise ValueError(f"there are {len(weights)} weights, but {len(names)} names")
-    labels = result._labels() if names is None else names
+    labels = result._labels(digits=4) if names is None else names
     ax = axis(ax, "stratum" if result.levels is None else "level", "share of the runs")
     ax.bar(np.arange(len(weights)), weights, label="tuned")
     ax.axhline(1 / len(weights), linestyle="--", label="equal", **GUIDE)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 
-from timing import measure, verdict
+from timing import COMPILATIONS, measure, verdict
 
 
 def job(problem, method, n, cores):
@@ -20,10 +20,6 @@ def job(problem, method, n, cores):
     jax.config.update("jax_enable_x64", True)
     model = risk.catalog.zeeb_burns(problem, (0.5, 0.2)[problem - 1])
     method = risk.LatinHypercube(replicates=2) if method == "Latin" else risk.MonteCarlo()
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: "backend_compile" in event and compiling.append(seconds)
-    )
 
     def run():
         return risk.estimate(model, method, n=n, key=jax.random.key(0))
@@ -32,9 +28,15 @@ def job(problem, method, n, cores):
         seconds, _, result = measure(run)
     else:  # too long to repeat
         start, result = time.perf_counter(), run()
-        seconds = time.perf_counter() - start - sum(compiling)
+        seconds = time.perf_counter() - start - sum(COMPILATIONS)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return seconds / n * 1e9, memory, sum(compiling), float(result.value), float(result.std_error)
+    return (
+        seconds / n * 1e9,
+        memory,
+        sum(COMPILATIONS),
+        float(result.value),
+        float(result.std_error),
+    )
 
 
 def measured(problem, method, n, cores=None):

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax
 
 _STARTED = time.perf_counter()
-_COMPILATIONS: list[float] = []
+COMPILATIONS: list[float] = []  # the seconds that each took
 
 
 def _record(event: str, seconds: float, **_: Any) -> None:
     if event.endswith("backend_compile_duration"):
-        _COMPILATIONS.append(seconds)
+        COMPILATIONS.append(seconds)
 
 
 def _profile() -> None:
-    total, count = time.perf_counter() - _STARTED, len(_COMPILATIONS)
-    share = f", of which XLA took {sum(_COMPILATIONS):.0f} s to compile {count} programs"
+    total, count = time.perf_counter() - _STARTED, len(COMPILATIONS)
+    share = f", of which XLA took {sum(COMPILATIONS):.0f} s to compile {count} programs"
     print(f"In all {total:.0f} s{share if count else ''}")
 
 

@@ -18,7 +18,7 @@ from jaxrisk.methods.point_method import PointMethod
 from jaxrisk.methods.sharing import hedged
 from jaxrisk.methods.strata_plan import Group, StrataPlan, by_stratum
 from jaxrisk.models.scenario import MarginModel
-from jaxrisk.numerics.arrays import divide
+from jaxrisk.numerics.arrays import ceil_divide, divide
 from jaxrisk.numerics.random import Seed, branch, seed_of
 from jaxrisk.results.evidence import Evidence, Strata
 from jaxrisk.results.rarity import effective_rows
@@ -64,7 +64,7 @@ class ImportancePlan(Plan):
     def start(self, key: jax.Array) -> State:
         proposals, found = self.survey(jax.random.fold_in(key, 1))
         replicates = self.main.replicates
-        total = self.n // replicates - (found.usage.runs.sum() + replicates - 1) // replicates
+        total = self.n // replicates - ceil_divide(found.usage.runs.sum(), replicates)
         weights = self.main.rows
         if self.optimal:
             weights = hedged(lax.stop_gradient(self.main.probabilities) * found.spread, weights)

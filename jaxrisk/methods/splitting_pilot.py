@@ -10,7 +10,7 @@ from jax import lax
 from jaxrisk.allocation import Allocation, minimize, ostre, splitting_variance
 from jaxrisk.methods.splitting_stage import Pool
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import divide, float_type
+from jaxrisk.numerics.arrays import divide, float_type, real
 from jaxrisk.numerics.random import Seed, threefry
 
 _CHANCE = 0.2  # of passing a level: it minimises (1 − p) / (p log² p), the work for a given error
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
         """The chance and the steps of one run. A level never tried is like the last that was."""
         tried = jnp.maximum((self.runs > 0).sum() - 1, 0)
         like = jnp.minimum(jnp.arange(len(self.runs)), tried)
-        runs, hits, steps = (jnp.asarray(x, float_type())[like] for x in self[1:4])
+        runs, hits, steps = (real(x)[like] for x in self[1:4])
         chances = jnp.minimum((hits + 0.5) / (runs + 1), _HIGHEST_CHANCE)
         return jnp.where(self.used(), chances, 1), jnp.maximum(steps / jnp.maximum(runs, 1), 1)
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxrisk.methods.splitting_lanes import NOWHERE, Ends, Starts, put, run_queue
 from jaxrisk.models.process import Process
-from jaxrisk.numerics.arrays import choose, float_type, round_up, take, take_rows
+from jaxrisk.numerics.arrays import ceil_divide, choose, float_type, round_up, take, take_rows
 from jaxrisk.numerics.random import Seed, threefry, uniform
 
 _CHUNK = 256  # runs handled at a time between stages, so that the work follows their count
@@ -150,5 +150,5 @@ def _in_chunks(body: Callable, count: jax.Array, width: int, carry: Any) -> Any:
     """Fold `body(runs, carry)` over columns of run numbers that cover 0..count − 1."""
     rows = _rows(width)
     column = np.arange(rows, dtype=np.int32)[:, None]
-    chunks = jnp.asarray((count + rows - 1) // rows, np.int32)
+    chunks = jnp.asarray(ceil_divide(count, rows), np.int32)
     return lax.fori_loop(np.int32(0), chunks, lambda i, x: body(i * rows + column, x), carry)

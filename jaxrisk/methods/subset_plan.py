@@ -17,7 +17,7 @@ from jaxrisk.methods.sharing import hedged
 from jaxrisk.methods.strata_plan import Group, by_stratum
 from jaxrisk.methods.subset_chains import Descent, Ladder, descend
 from jaxrisk.methods.subset_pilot import STEPS, Survey, place_levels
-from jaxrisk.numerics.arrays import choose, divide, float_type, take
+from jaxrisk.numerics.arrays import ceil_divide, choose, divide, float_type, take
 from jaxrisk.numerics.random import Seed, branch, seed_of
 from jaxrisk.results.evidence import UNSEEN, Evidence, Levels, Strata
 from jaxrisk.results.status import Status
@@ -74,10 +74,10 @@ class SubsetPlan(Plan):
         if weights is None:
             # A level adds as much relative variance as it adds cost.
             weights = hedged(lax.stop_gradient(self.probabilities) * survey.value * depth, live)
-        spent = (survey.usage.runs.sum(dtype=jnp.int32) + self.replicates - 1) // self.replicates
+        spent = ceil_divide(survey.usage.runs.sum(dtype=jnp.int32), self.replicates)
         least = live * depth * STEPS * LEAST_CHAINS
         runs = apportion(weights, self.n // self.replicates - spent, least) // depth
-        steps = jnp.maximum((runs + self.width - 1) // self.width, STEPS)
+        steps = jnp.maximum(ceil_divide(runs, self.width), STEPS)
         ladders = tuple(part.ladder for part in parts)
         return State(ladders, survey, runs // steps, steps, seed)
 

@@ -15,7 +15,7 @@ from jaxrisk.distributions.discrete import Constant
 from jaxrisk.distributions.joint import Joint
 from jaxrisk.models.function import Function
 from jaxrisk.models.screening import screened
-from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.arrays import real
 
 Law = Distribution | Joint
 Names = tuple[Hashable, ...] | None
@@ -144,4 +144,4 @@ def evaluate(
     output = jax.vmap(function, in_axes=-1, out_axes=-1)(sample)
     if isinstance(output, dict):
         output = [output[name] for name in names or output]
-    return jnp.asarray(output, float_type()).reshape(-1, values.shape[-1])
+    return real(output).reshape(-1, values.shape[-1])

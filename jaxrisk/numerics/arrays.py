@@ -32,7 +32,7 @@ def as_real(name: str, value: Any) -> Any:
     every digit for the checks, and gives equal types for 3 and 3.0, so neither compiles again.
     """
     if is_traced(value):
-        return jnp.asarray(value, float_type())
+        return real(value)
     try:
         array = np.asarray(value)
     except ValueError:

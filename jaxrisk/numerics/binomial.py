@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from jaxrisk.numerics.arrays import float_type
+from jaxrisk.numerics.arrays import real
 
 
 def binomial_pmf(size: int, chance: Any, trials: Any = None) -> jax.Array:
@@ -17,7 +17,7 @@ def binomial_pmf(size: int, chance: Any, trials: Any = None) -> jax.Array:
     `trials` is at most `size`, which is its default, and may be traced.
     """
     trials = jnp.asarray(size if trials is None else trials, np.int32)
-    return _pmf(size, jnp.asarray(chance, float_type())[..., None], trials[..., None])
+    return _pmf(size, real(chance)[..., None], trials[..., None])
 
 
 def upper_tails(pmf: jax.Array) -> jax.Array:

@@ -48,7 +48,7 @@ def on_host(leaf: Any) -> np.ndarray:
 def _find_bounds(found: Evidence, tail: Any, bound: str) -> Bounds:
     value = (found.strata.probability * found.strata.rows.mean).sum(-1)
     xp, tail = namespace(value), held(tail)[..., None]
-    found = found if xp is np else held(found)
+    found = found if xp is np else held(found)  # spares a small estimate a walk of the tree
     strata, sampled = found.strata, _is_sampled(found.strata).any(-1)
     normal, student = normal_quantile(tail), t_quantile(strata.freedom, tail)
     if bound == "clt":

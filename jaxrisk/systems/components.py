@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics import checks
-from jaxrisk.numerics.arrays import float_type, is_traced, namespace
+from jaxrisk.numerics.arrays import is_traced, namespace, real
 from jaxrisk.numerics.binomial import binomial_pmf
 from jaxrisk.numerics.derivatives import no_derivative
 from jaxrisk.sampling.points import Points
@@ -162,6 +162,6 @@ def in_range(probability: Any) -> Any:
 
 def draw_independent(points: Points, failure: Any) -> tuple[jax.Array, jax.Array]:
     """As `Components._draw`, for probabilities that broadcast to (component, row)."""
-    tails, failure = points.tails, jnp.asarray(failure, float_type())
+    tails, failure = points.tails, real(failure)
     works = jnp.where(jnp.signbit(tails), -tails < 1 - failure, tails >= failure)
     return works, ~jnp.isnan(failure).any(0)
